@@ -1,0 +1,5 @@
+"""The `metadamagenet` command."""
+
+from metadamagenet.cli.main import main
+
+__all__ = ["main"]

@@ -1,0 +1,73 @@
+"""Gathers the commands, and turns the package's errors into one message and exit status 2."""
+
+import importlib
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from metadamagenet import __version__
+from metadamagenet.cli import commands
+from metadamagenet.cli.allocator import keep_freed_memory
+from metadamagenet.errors import MetaDamageNetError, MetaDamageNetWarning
+
+_LIST_OPTIONS = ("--data",)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print it.")] = False,
+) -> None:
+    """Building damage assessment and change detection on satellite imagery."""
+
+
+def _build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for module in pkgutil.iter_modules(commands.__path__):
+        app.command(module.name)(importlib.import_module(f"{commands.__name__}.{module.name}").command)
+    return app
+
+
+def _repeat_list_options(arguments: Sequence[str]) -> list[str]:
+    """Rewrites `--data A B` as `--data A --data B`, since typer has no option of open length."""
+    rewritten: list[str] = []
+    for argument in arguments:
+        if len(rewritten) >= 2 and rewritten[-2] in _LIST_OPTIONS and not argument.startswith("-"):
+            rewritten.append(rewritten[-2])
+        rewritten.append(argument)
+    return rewritten
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Runs one command and exits."""
+    keep_freed_memory()
+    with warnings.catch_warnings():
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: object, **more: object) -> None:
+            if issubclass(category, MetaDamageNetWarning):
+                print(f"warning: {message}", file=sys.stderr)
+            else:
+                show_other(message, category, *place, **more)  # type: ignore[arg-type]
+
+        warnings.showwarning = show
+        try:
+            _build_app()(_repeat_list_options(sys.argv[1:] if arguments is None else arguments), "metadamagenet")
+        except MetaDamageNetError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

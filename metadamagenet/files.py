@@ -1,0 +1,85 @@
+"""Finding files and reading typed ones, however an editor or an operating system saved them."""
+
+import json
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from metadamagenet.errors import FileError
+
+__all__ = ["IMAGE_SUFFIXES", "PathLike", "describe_content", "list_files", "read_json", "read_text"]
+
+PathLike = str | os.PathLike[str]
+
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".jp2", ".vrt")
+MAX_JSON_BYTES = 64 * 2**20
+MAX_JSON_DEPTH = 64
+
+_JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_JSON_BRACKET = re.compile(r"[\[\]{}]")
+
+
+def list_files(folder: PathLike, suffixes: Collection[str] = IMAGE_SUFFIXES) -> list[Path]:
+    """The folder's files with one of these endings in any case, sorted, without hidden files."""
+    try:
+        entries = sorted(Path(folder).iterdir())
+    except OSError as error:
+        raise FileError(f"{folder}: cannot be listed: {error.strerror}. Check the path.") from error
+    return [
+        path
+        for path in entries
+        if path.suffix.lower() in suffixes and not path.name.startswith(".") and not path.is_dir()
+    ]
+
+
+def describe_content(path: PathLike) -> str | None:
+    """What a file that failed to open really is, with the remedy; None if nothing stands out."""
+    try:
+        with Path(path).open("rb") as file:
+            head = file.read(512)
+    except OSError as error:
+        return f"cannot be opened: {error.strerror}. Check the path."
+    text = head.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    if not head:
+        return "is an empty file. Copy or download it again."
+    if text.startswith(b"version https://git-lfs"):
+        return "is a Git LFS pointer, not the file itself. Run `git lfs pull`."
+    if text.startswith((b"<!doctype html", b"<html", b"<head", b"<body")):
+        return "is an HTML page, as a failed download leaves. Download it again."
+    return None
+
+
+def read_text(path: PathLike, max_bytes: int, error: type[Exception] = FileError) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        with Path(path).open("rb") as file:
+            raw = file.read(max_bytes + 1)
+    except OSError as cause:
+        raise error(f"{path}: cannot be opened: {cause.strerror}. Check the path.") from cause
+    if len(raw) > max_bytes:
+        raise error(f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file.")
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as cause:
+        line = raw.count(b"\n", 0, cause.start) + 1
+        raise error(f"{path}: line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from cause
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: PathLike, max_bytes: int = MAX_JSON_BYTES, error: type[Exception] = FileError) -> Any:
+    """A JSON file's value. Any fault is raised as `error`."""
+    text = read_text(path, max_bytes, error)
+    depth = 0
+    for bracket in _JSON_BRACKET.finditer(_JSON_STRING.sub("", text)):
+        depth += 1 if bracket.group() in "[{" else -1
+        if depth > MAX_JSON_DEPTH:
+            raise error(f"{path}: nests deeper than {MAX_JSON_DEPTH} levels. Check that it is the right file.")
+        if depth < 0:
+            break
+    try:
+        return json.loads(text)
+    except ValueError as cause:
+        fault = describe_content(path) or f"is not valid JSON: {cause}. Mend it or copy it again."
+        raise error(f"{path}: {fault}") from cause

@@ -1,0 +1,72 @@
+"""What a model knows about its input and output. It is saved with the weights."""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from metadamagenet.damage import CLASS_NAMES
+
+__all__ = ["ModelConfig", "PostProcessing"]
+
+
+class _Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed."""
+        return self.model_validate(self.model_dump() | changes)
+
+
+class PostProcessing(_Settings):
+    """How maps of probabilities become objects. Areas are in pixels at the model's resolution."""
+
+    min_area: int = Field(0, ge=0)
+    """Smaller objects are dropped."""
+    max_hole: int = Field(0, ge=0)
+    """Holes up to this size are filled."""
+    edge_threshold: float = Field(0.5, gt=0, le=1)
+    """Damage: building pixels with a higher edge probability part touching buildings."""
+    grade_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
+    """Damage: added to a building's log-probabilities when its grade is chosen."""
+    temperature: float = Field(1.0, gt=0)
+    """Damage: divides a building's log-probabilities when its confidence is stated."""
+    confidence_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
+    """Damage: added after `temperature`, since training sees rare grades more often than they occur."""
+
+
+class ModelConfig(_Settings):
+    """Everything that inference must share with training."""
+
+    task: Literal["damage", "localization", "change", "roads", "landcover"]
+    inputs: tuple[str, ...] = ("img",)
+    """The sample's image keys, in the order in which their bands are stacked."""
+    bands: tuple[str, ...] = ("red", "green", "blue")
+    """The bands of each input."""
+    value_range: tuple[tuple[float, float], ...] | None = None
+    """For each band, the stored values that become 0 and 1. None: a picture, scaled once a scene."""
+    radiometry: Literal["none", "percentile"] = "none"
+    """Whether each region and band is stretched between its percentiles first."""
+    mean: tuple[float, ...] = (0.5,)
+    std: tuple[float, ...] = (0.5,)
+    """`mean` and `std` standardise images in [0, 1]: one value for all bands, or one a band."""
+    resolution: float | None = Field(None, gt=0)
+    """Metres a pixel. None: scenes are taken at their own resolution."""
+    classes: tuple[str, ...] = ("background", "building")
+    class_ids: tuple[int, ...] | None = None
+    """The user's own id of each class, where these are not 0 to n - 1."""
+    threshold: float = Field(0.5, gt=0, lt=1)
+    """Above it, a pixel is foreground, or a building."""
+    margin: int | None = Field(None, ge=0)
+    """Pixels of context cropped from each side of a tile. None: found from the receptive field."""
+    postprocessing: PostProcessing = PostProcessing()
+    notes: dict[str, Any] = {}
+    """For people: `name`, `licence`, `limits`, `training`. No computation reads them."""
+
+    @property
+    def channels(self) -> int:
+        """The bands of all inputs together."""
+        return len(self.inputs) * len(self.bands)
+
+
+LOCALIZATION = ModelConfig(task="localization", resolution=0.5)
+DAMAGE = ModelConfig(task="damage", inputs=("img_pre", "img_post"), classes=CLASS_NAMES, resolution=0.5)

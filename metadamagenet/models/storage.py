@@ -1,0 +1,76 @@
+"""The saved form of a model: a folder with `model.safetensors` and `config.json`."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from metadamagenet.errors import ModelError
+from metadamagenet.files import PathLike, describe_content, read_json
+from metadamagenet.outputs import atomic_folder
+
+FORMAT_VERSION = 1
+WEIGHTS, CONFIG = "model.safetensors", "config.json"
+BUNDLED = Path(__file__).parent / "bundled"
+DEFAULT_MODEL = "damage"
+MODELS_SETTING = "METADAMAGENET_MODELS"
+
+
+def versioned_folder(name: str, version: str, seed: int) -> Path:
+    """Where a trainer that was given no folder keeps the run of this model class, version and seed."""
+    return Path(os.environ.get(MODELS_SETTING, "runs")) / name / f"version-{version}" / f"seed-{seed}"
+
+
+def find_model(source: PathLike | None) -> Path:
+    """The folder of a model given as its folder, its run's folder, or the name of a bundled model."""
+    if source is None:
+        return BUNDLED / DEFAULT_MODEL
+    path = Path(source).expanduser()
+    for folder in (path, path / "best", path / "last"):
+        if (folder / CONFIG).is_file():
+            return folder
+    bundled = sorted(config.parent.name for config in BUNDLED.glob(f"*/{CONFIG}"))
+    # A folder of that name is the user's unfinished run, and must not pass for the bundled model.
+    if str(source) in bundled and not path.exists():
+        return BUNDLED / path
+    raise ModelError(
+        f"{source}: holds no model. Give a folder with {CONFIG}, the folder of a run that has saved a "
+        f"model, or the name of a bundled model ({', '.join(bundled)})."
+    )
+
+
+def write_model(
+    folder: PathLike, description: Mapping[str, Any], weights: Mapping[str, Tensor], overwrite: bool
+) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **description}, indent=2, ensure_ascii=False) + "\n"
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in weights.items()}
+    with atomic_folder(folder, overwrite, last=CONFIG) as partial:
+        (partial / WEIGHTS).write_bytes(safetensors.torch.save(tensors))
+        (partial / CONFIG).write_text(text, encoding="utf-8")
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    path = folder / CONFIG
+    description = read_json(path, error=ModelError)
+    version = description.get("format_version") if isinstance(description, dict) else None
+    if not isinstance(version, int):
+        raise ModelError(f"{path}: has no format_version. Give a model that metadamagenet saved.")
+    if version > FORMAT_VERSION:
+        raise ModelError(
+            f"{path}: has format_version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade metadamagenet."
+        )
+    return description
+
+
+def read_weights(path: Path) -> dict[str, Tensor]:
+    try:
+        return safetensors.torch.load_file(path)
+    except (OSError, safetensors.SafetensorError) as error:
+        fault = describe_content(path) or f"is damaged ({error}). Copy it again."
+        raise ModelError(f"{path}: {fault}") from error
