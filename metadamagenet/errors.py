@@ -1,5 +1,7 @@
 """The errors a user can cause. Each message names the file, the cause and the remedy."""
 
+import warnings
+
 __all__ = [
     "ArgumentError",
     "DatasetError",
@@ -67,3 +69,7 @@ class MissingExtraError(MetaDamageNetError, ImportError):
 
 class MetaDamageNetWarning(UserWarning):
     """The job goes on, but its result deserves a second look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MetaDamageNetWarning, stacklevel=3)

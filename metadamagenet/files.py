@@ -4,21 +4,20 @@ import json
 import os
 import re
 from collections.abc import Collection
+from itertools import accumulate, takewhile
 from pathlib import Path
 from typing import Any
 
 from metadamagenet.errors import FileError
 
-__all__ = ["IMAGE_SUFFIXES", "PathLike", "describe_content", "list_files", "read_json", "read_text"]
-
 PathLike = str | os.PathLike[str]
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".jp2", ".vrt")
-MAX_JSON_BYTES = 64 * 2**20
+MAX_JSON_BYTES = 32 * 2**20
 MAX_JSON_DEPTH = 64
 
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_JSON_BRACKET = re.compile(r"[\[\]{}]")
+_NOT_BRACKETS = bytes(byte for byte in range(256) if byte not in b"[]{}")
 
 
 def list_files(folder: PathLike, suffixes: Collection[str] = IMAGE_SUFFIXES) -> list[Path]:
@@ -59,7 +58,9 @@ def read_text(path: PathLike, max_bytes: int, error: type[Exception] = FileError
     except OSError as cause:
         raise error(f"{path}: cannot be opened: {cause.strerror}. Check the path.") from cause
     if len(raw) > max_bytes:
-        raise error(f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file.")
+        raise error(
+            f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file."
+        )
     try:
         text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError as cause:
@@ -68,18 +69,32 @@ def read_text(path: PathLike, max_bytes: int, error: type[Exception] = FileError
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_json_text(path: PathLike, max_bytes: int, error: type[Exception]) -> str:
+    """A JSON file's text, once it is known not to nest deeply enough to exhaust a parser's stack."""
+    text = read_text(path, max_bytes, error)
+    brackets = _JSON_STRING.sub("", text).encode().translate(None, _NOT_BRACKETS)
+    depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
+    if any(depth > MAX_JSON_DEPTH for depth in takewhile(lambda depth: depth > 0, depths)):
+        raise error(f"{path}: nests deeper than {MAX_JSON_DEPTH} levels. Check that it is the right file.")
+    return text
+
+
 def read_json(path: PathLike, max_bytes: int = MAX_JSON_BYTES, error: type[Exception] = FileError) -> Any:
     """A JSON file's value. Any fault is raised as `error`."""
-    text = read_text(path, max_bytes, error)
-    depth = 0
-    for bracket in _JSON_BRACKET.finditer(_JSON_STRING.sub("", text)):
-        depth += 1 if bracket.group() in "[{" else -1
-        if depth > MAX_JSON_DEPTH:
-            raise error(f"{path}: nests deeper than {MAX_JSON_DEPTH} levels. Check that it is the right file.")
-        if depth < 0:
-            break
+    text = read_json_text(path, max_bytes, error)
     try:
         return json.loads(text)
     except ValueError as cause:
         fault = describe_content(path) or f"is not valid JSON: {cause}. Mend it or copy it again."
         raise error(f"{path}: {fault}") from cause
+
+
+def check_format_version(path: PathLike, content: Any, newest: int, error: type[Exception]) -> None:
+    """Refuses a stored form that has no version, or one from a later release."""
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise error(f"{path}: has no format_version. Give a file that metadamagenet wrote.")
+    if version > newest:
+        raise error(
+            f"{path}: has format_version {version}, and this release reads up to {newest}. Upgrade metadamagenet."
+        )

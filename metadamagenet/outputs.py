@@ -11,8 +11,6 @@ from typing import Any
 from metadamagenet.errors import OutputError
 from metadamagenet.files import PathLike
 
-__all__ = ["atomic_file", "atomic_folder", "partial_path", "refuse_existing", "write_json"]
-
 
 def partial_path(path: PathLike) -> Path:
     """The hidden sibling in which a result grows. It keeps the ending, by which writers pick a format."""
@@ -28,8 +26,15 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
         raise OutputError(f"{path}: exists already. Choose another place, or pass --overwrite to replace it.")
 
 
+def require_free_folder(path: PathLike, overwrite: bool) -> None:
+    if Path(path).is_file():
+        raise OutputError(f"{path}: is a file, and the result is a folder. Choose another place.")
+    refuse_existing(path, overwrite)
+
+
 @contextmanager
-def _reporting_failure(path: PathLike) -> Iterator[None]:
+def writing(path: PathLike) -> Iterator[None]:
+    """Turns a full disk or a missing permission into an error that names the path."""
     try:
         yield
     except OSError as error:
@@ -48,7 +53,7 @@ def atomic_file(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
     """Yields a path to write, which takes the place of `path` if the block ends well."""
     refuse_existing(path, overwrite)
     partial = partial_path(path)
-    with _reporting_failure(path):
+    with writing(path):
         partial.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
@@ -66,14 +71,12 @@ def atomic_folder(
 
     A new folder appears in one step. In a folder that has content, only entries of the same names are
     replaced, so that the user's other files survive; `last`, the entry that marks a finished result, is
-    then removed first and put back last. With `keep_partial`, unfinished work stays for a later resume.
+    then removed first if it changes, and put back last. With `keep_partial`, unfinished work stays.
     """
     path = Path(path)
-    if path.is_file():
-        raise OutputError(f"{path}: is a file, and the result is a folder. Choose another place.")
-    refuse_existing(path, overwrite)
+    require_free_folder(path, overwrite)
     partial = partial_path(path)
-    with _reporting_failure(path):
+    with writing(path):
         if not keep_partial:
             shutil.rmtree(partial, ignore_errors=True)
         partial.mkdir(parents=True, exist_ok=True)
@@ -90,8 +93,8 @@ def _publish(partial: Path, path: Path, last: str | None) -> None:
     if not path.exists():
         partial.replace(path)
         return
-    if last:
-        (path / last).unlink(missing_ok=True)
+    if last and (path / last).exists() and (path / last).read_bytes() != (partial / last).read_bytes():
+        (path / last).unlink()
     for entry in sorted(partial.iterdir(), key=lambda entry: entry.name == last):
         if (path / entry.name).is_dir():
             shutil.rmtree(path / entry.name)

@@ -7,8 +7,6 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-__all__ = ["progress"]
-
 
 def progress(items: Iterable[Any] | None = None, description: str = "", **options: Any) -> "tqdm[Any]":
     """A tqdm bar with the time left. Of several processes, only the first shows it."""

@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from metadamagenet.cli import commands
 from metadamagenet.cli.allocator import keep_freed_memory
 from metadamagenet.errors import MetaDamageNetError, MetaDamageNetWarning
 
-_LIST_OPTIONS = ("--data",)
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?,?")
 
 
 def _print_version(asked: bool) -> None:
@@ -43,13 +44,17 @@ def _build_app() -> typer.Typer:
     return app
 
 
-def _repeat_list_options(arguments: Sequence[str]) -> list[str]:
-    """Rewrites `--data A B` as `--data A --data B`, since typer has no option of open length."""
+def _with_single_values(arguments: Sequence[str]) -> list[str]:
+    """typer has no option of open length, so `--data A B` repeats its option, and bounds become one word."""
     rewritten: list[str] = []
     for argument in arguments:
-        if len(rewritten) >= 2 and rewritten[-2] in _LIST_OPTIONS and not argument.startswith("-"):
-            rewritten.append(rewritten[-2])
-        rewritten.append(argument)
+        option = rewritten[-2] if len(rewritten) >= 2 else None
+        if option == "--bounds" and _NUMBER.fullmatch(argument) and rewritten[-1].count(",") < 3:
+            rewritten[-1] = f"{rewritten[-1].rstrip(',')},{argument.rstrip(',')}"
+        elif option == "--data" and not argument.startswith("-"):
+            rewritten += [option, argument]
+        else:
+            rewritten.append(argument)
     return rewritten
 
 
@@ -67,7 +72,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
         warnings.showwarning = show
         try:
-            _build_app()(_repeat_list_options(sys.argv[1:] if arguments is None else arguments), "metadamagenet")
+            _build_app()(
+                _with_single_values(sys.argv[1:] if arguments is None else arguments), "metadamagenet"
+            )
         except MetaDamageNetError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)

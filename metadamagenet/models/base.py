@@ -1,6 +1,8 @@
 """The contract of every model, and the registry that rebuilds one from its saved form."""
 
+import hashlib
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
@@ -42,6 +44,9 @@ class BaseModel(nn.Module):
     def __init__(self, config: ModelConfig = LOCALIZATION) -> None:
         super().__init__()
         self.config = config
+        self._arguments: dict[str, Any] = {}
+        self.folder: Path | None = None
+        """Where it was loaded from."""
 
     @property
     def name(self) -> str:
@@ -49,7 +54,7 @@ class BaseModel(nn.Module):
 
     def arguments(self) -> dict[str, Any]:
         """The JSON values from which `build` makes this network again, without pretrained weights."""
-        return {}
+        return dict(self._arguments)
 
     @classmethod
     def build(cls, config: ModelConfig, **arguments: Any) -> Self:
@@ -76,13 +81,18 @@ class BaseModel(nn.Module):
                 f"{self.name} takes {self.config.channels} channels, and the images have {images.shape[1]}. "
                 f"Give it the bands {', '.join(self.config.bands)}."
             )
-        if images.dtype == torch.uint8:
-            images = images / 255
+        white = 255 if images.dtype == torch.uint8 else 1
+        images = images if images.is_floating_point() else images.float()
+        mean: Any
+        std: Any
+        # Plain numbers, where they serve, are several times faster than a broadcast across bands.
         mean, std = (
-            images.new_tensor(values * (self.config.channels // len(values))).view(1, -1, 1, 1)
+            values[0]
+            if len(values) == 1
+            else images.new_tensor(values * len(self.config.inputs)).view(1, -1, 1, 1)
             for values in (self.config.mean, self.config.std)
         )
-        return (images - mean) / std
+        return images * (1 / (white * std)) - mean / std
 
     def preprocess(self, batch: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """The input of `forward` and the loss's target, which is None for a batch without masks."""
@@ -95,16 +105,29 @@ class BaseModel(nn.Module):
     def to_maps(self, outputs: Tensor) -> Tensor:
         """What post-processing reads: the probabilities, except for damage.
 
-        A damage model gives six maps: building, building edge, and the four grades given a building.
+        A damage model gives six maps: building, a building's core, and the four grades given a building.
         """
         if self.config.task != "damage":
             return self.activate(outputs)
         building = 1 - self.activate(outputs)[:, :1]
-        return torch.cat([building, torch.zeros_like(building), outputs[:, 1:].softmax(dim=1)], dim=1)
+        return torch.cat([building, building, outputs[:, 1:].softmax(dim=1)], dim=1)
 
     def predict_maps(self, images: Tensor) -> Tensor:
         """From stacked images, as floats in [0, 1] or as uint8, to the float32 maps of `to_maps`."""
         return self.to_maps(self(self.normalize(images)).float())
+
+    def maps_to_probabilities(self, maps: Tensor) -> Tensor:
+        """One probability a class, or the foreground's alone."""
+        if self.config.task != "damage":
+            return maps
+        return torch.cat([1 - maps[:, :1], maps[:, :1] * maps[:, 2:]], dim=1)
+
+    def digest(self) -> str:
+        """A hash of the weights."""
+        digest = hashlib.sha256()
+        for _, tensor in sorted(self.state_dict().items()):
+            digest.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy())
+        return digest.hexdigest()
 
     def describe(self) -> dict[str, Any]:
         """The content of `config.json`."""
@@ -150,4 +173,5 @@ class BaseModel(nn.Module):
             model.load_state_dict(weights)
         except (ModelError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ModelError(f"{folder}: cannot be loaded: {error}") from error
+        model.folder = folder
         return model.eval()

@@ -2,9 +2,10 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
 from metadamagenet.damage import CLASS_NAMES
+from metadamagenet.errors import ModelError
 
 __all__ = ["ModelConfig", "PostProcessing"]
 
@@ -24,14 +25,12 @@ class PostProcessing(_Settings):
     """Smaller objects are dropped."""
     max_hole: int = Field(0, ge=0)
     """Holes up to this size are filled."""
-    edge_threshold: float = Field(0.5, gt=0, le=1)
-    """Damage: building pixels with a higher edge probability part touching buildings."""
+    core_threshold: float = Field(0.5, gt=0, lt=1)
+    """Damage: each patch with a higher core probability starts a building of its own."""
     grade_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
     """Damage: added to a building's log-probabilities when its grade is chosen."""
-    temperature: float = Field(1.0, gt=0)
-    """Damage: divides a building's log-probabilities when its confidence is stated."""
-    confidence_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
-    """Damage: added after `temperature`, since training sees rare grades more often than they occur."""
+    temperatures: tuple[PositiveFloat, PositiveFloat, PositiveFloat, PositiveFloat] = (1.0, 1.0, 1.0, 1.0)
+    """Damage: the chosen grade's temperature divides them, which calibrates the confidence."""
 
 
 class ModelConfig(_Settings):
@@ -66,6 +65,17 @@ class ModelConfig(_Settings):
     def channels(self) -> int:
         """The bands of all inputs together."""
         return len(self.inputs) * len(self.bands)
+
+    @property
+    def outputs(self) -> int:
+        """The channels of the logits: one for a binary task, otherwise one a class."""
+        return len(self.classes) if self.task in ("damage", "landcover") else 1
+
+    def is_siamese(self, fusion: str) -> bool:
+        """Checks a model's `fusion` argument against these inputs."""
+        if fusion not in ("early", "siamese") or (fusion == "siamese" and len(self.inputs) != 2):
+            raise ModelError(f"fusion is {fusion!r}. Use 'early', or 'siamese' for a task with two dates.")
+        return fusion == "siamese"
 
 
 LOCALIZATION = ModelConfig(task="localization", resolution=0.5)

@@ -11,7 +11,7 @@ import safetensors.torch
 from torch import Tensor
 
 from metadamagenet.errors import ModelError
-from metadamagenet.files import PathLike, describe_content, read_json
+from metadamagenet.files import PathLike, check_format_version, describe_content, read_json
 from metadamagenet.outputs import atomic_folder
 
 FORMAT_VERSION = 1
@@ -57,14 +57,7 @@ def write_model(
 def read_description(folder: Path) -> dict[str, Any]:
     path = folder / CONFIG
     description = read_json(path, error=ModelError)
-    version = description.get("format_version") if isinstance(description, dict) else None
-    if not isinstance(version, int):
-        raise ModelError(f"{path}: has no format_version. Give a model that metadamagenet saved.")
-    if version > FORMAT_VERSION:
-        raise ModelError(
-            f"{path}: has format_version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade metadamagenet."
-        )
+    check_format_version(path, description, FORMAT_VERSION, ModelError)
     return description
 
 

@@ -1,0 +1,53 @@
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from metadamagenet.cli import options
+
+
+def command(
+    out: Annotated[Path, typer.Option(help="The adapted model's folder.")],
+    data: Annotated[Path | None, typer.Argument(help="A few labelled tiles in xBD's layout.")] = None,
+    model: options.Model = None,
+    pre: Annotated[str | None, typer.Option(help="In place of DATA: the imagery from before.")] = None,
+    post: Annotated[str | None, typer.Option(help="The imagery from after.")] = None,
+    labels: Annotated[
+        Path | None, typer.Option(help="Graded points or polygons, or a corrected buildings.gpkg.")
+    ] = None,
+    field: Annotated[str | None, typer.Option(help="The attribute that holds the grade.")] = None,
+    bands: options.Bands = None,
+    post_bands: options.PostBands = None,
+    resolution: options.Resolution = None,
+    method: Annotated[Literal["fine-tune", "statistics"], typer.Option(help="How to adapt.")] = "fine-tune",
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Steps of fine-tuning.", show_default="150")
+    ] = None,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fit a damage model to a new disaster from a few labels."""
+    from metadamagenet import adapt
+    from metadamagenet.runner.adaptation import STEPS
+
+    adapt(
+        data,
+        out,
+        model=model,
+        pre=pre,
+        post=post,
+        labels=labels,
+        field=field,
+        bands=options.parse_bands(bands),
+        post_bands=options.parse_bands(post_bands),
+        resolution=resolution,
+        method=method,
+        steps=steps or STEPS,
+        seed=seed,
+        overwrite=overwrite,
+    )
+    options.show(
+        {},
+        f"Saved the adapted model. Use it with:  metadamagenet assess PRE POST --model {out} --out DIR",
+        as_json=False,
+    )

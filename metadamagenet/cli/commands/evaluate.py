@@ -1,0 +1,44 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from metadamagenet.cli import options
+
+
+def command(
+    data: Annotated[list[Path], typer.Argument(help="Labelled data.")],
+    model: options.Models = None,
+    tta: options.Tta = None,
+    fuse: options.Fuse = "mean",
+    split: Annotated[
+        str | None, typer.Option(help="The split to score.", show_default="the held-out one")
+    ] = None,
+    bands: options.Bands = None,
+    rule: options.Rule = "official",
+    align: options.Align = True,
+    tile: options.Tile = 1024,
+    backend: options.Backend = "auto",
+    save: Annotated[Path | None, typer.Option(help="A folder for the predictions and targets.")] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Score a model, or an ensemble, on labelled data."""
+    from metadamagenet.inference.evaluation import evaluate
+    from metadamagenet.report.text import format_scores
+
+    scores = evaluate(
+        data,
+        model,
+        tta=tta,
+        fuse=fuse,
+        split=split,
+        bands=options.parse_bands(bands),
+        rule=rule,
+        align=align,
+        tile=tile,
+        backend=backend,
+        save=save,
+        overwrite=overwrite,
+    )
+    options.show(scores, format_scores(scores), as_json)

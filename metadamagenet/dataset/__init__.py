@@ -1,0 +1,36 @@
+"""Labelled data: finding it, checking it, packing it and drawing samples from it."""
+
+from metadamagenet.dataset.base import TileDataset, collate
+from metadamagenet.dataset.crops import Crops
+from metadamagenet.dataset.datasets import (
+    ChangeDataset,
+    ClassificationDataset,
+    LocalizationDataset,
+    PatchDataset,
+    RoadsDataset,
+)
+from metadamagenet.dataset.discovery import discover_directory
+from metadamagenet.dataset.meta import MetaDataLoader
+from metadamagenet.dataset.sampling import sample
+from metadamagenet.dataset.upkeep import check, pack, write_masks
+from metadamagenet.dataset.xbd import ImageData, group_by_disasters, split_by_disasters
+
+__all__ = [
+    "ChangeDataset",
+    "ClassificationDataset",
+    "Crops",
+    "ImageData",
+    "LocalizationDataset",
+    "MetaDataLoader",
+    "PatchDataset",
+    "RoadsDataset",
+    "TileDataset",
+    "check",
+    "collate",
+    "discover_directory",
+    "group_by_disasters",
+    "pack",
+    "sample",
+    "split_by_disasters",
+    "write_masks",
+]

@@ -1,0 +1,202 @@
+"""Cutting land-cover patches at labelled places."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import shapely
+from rasterio.windows import Window
+
+from metadamagenet.dataset.patches import DESCRIPTION, FORMAT_VERSION
+from metadamagenet.errors import ArgumentError, LabelError, warn
+from metadamagenet.files import PathLike
+from metadamagenet.geo.boxes import cut
+from metadamagenet.geo.grid import Array
+from metadamagenet.geo.overlap import require_comparable
+from metadamagenet.geo.raster import open_dataset
+from metadamagenet.geo.scene import Scene, Source
+from metadamagenet.geo.vectors import read_layer
+from metadamagenet.geo.zones import OUTSIDE, RasterZones, ShapeZones, Zones, is_layer
+from metadamagenet.outputs import atomic_folder, require_free_folder, write_json
+from metadamagenet.progress import progress
+
+__all__ = ["sample"]
+
+_USUAL_FIELDS = ("class", "class_id", "classname", "label", "code", "id")
+_BLOCK = 1024
+
+
+def _class_ids(values: Sequence[Any]) -> tuple[list[int], dict[int, str]]:
+    """Whole numbers stay as they are. Names are numbered from 1 in alphabetical order."""
+    texts = [str(value).strip() for value in values]
+    try:
+        if all(float(text).is_integer() and abs(float(text)) < 2**31 - 1 for text in texts):
+            return [int(float(text)) for text in texts], {}
+    except ValueError:
+        pass
+    names = dict(enumerate(sorted(set(texts)), start=1))
+    numbers = {name: number for number, name in names.items()}
+    return [numbers[text] for text in texts], names
+
+
+def _open_labels(path: PathLike, scene: Scene, field: str | None) -> tuple[Zones, dict[int, str]]:
+    if not is_layer(path):
+        zones = RasterZones(path)
+        require_comparable(scene.grid, scene.name, zones.scene.grid, zones.scene.name)
+        if scene.grid.is_plain != zones.scene.grid.is_plain:
+            zones.scene.place_on(scene.grid)
+        return zones, {}
+    layer = read_layer(path)
+    values = layer.attributes[layer.field(field, _USUAL_FIELDS)]
+    shapes = layer.in_pixels(scene.grid)
+    usable = ~np.ma.getmaskarray(values) & ~shapely.is_missing(shapes)
+    if not usable.all():
+        warn(f"{path}: {np.count_nonzero(~usable)} rows have no class or no shape, and are left out.")
+    ids, names = _class_ids(values[usable].tolist())
+    return ShapeZones(shapes[usable], scene.grid, np.array(ids)), names
+
+
+def _usable_labels(
+    scene: Scene, zones: Zones, size: int, description: str
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each block with labels: the pixels and labels of a window around it, and where a whole patch fits."""
+    for box in progress(cut(scene.grid.box, _BLOCK), description, unit="block", leave=False):
+        window = box.grown(size)
+        labels = zones.read(scene.grid.window(window))
+        usable = np.zeros(window.shape, bool)
+        usable[box.within(window)] = labels[box.within(window)] != OUTSIDE
+        if usable.any():
+            values, valid = scene.read(scene.grid.window(window))
+            yield (
+                values,
+                labels,
+                usable & (cv2.erode(valid.view(np.uint8), np.ones((size, size), np.uint8)) > 0),
+            )
+
+
+def _draw(available: Counter[int], per_class: int | None, share: float | None, seed: int) -> dict[int, Array]:
+    """For each class, which of its places to take, by their order in the scene."""
+    random = np.random.default_rng(seed)
+    wanted = {
+        key: min(per_class or (max(1, round(share * count)) if share else count), count)
+        for key, count in available.items()
+    }
+    if per_class and (
+        short := [f"{key} ({count})" for key, count in sorted(wanted.items()) if count < per_class]
+    ):
+        warn(f"These classes have fewer than {per_class} places: {', '.join(short)}.")
+    return {
+        key: np.sort(random.choice(available[key], count, replace=False))
+        for key, count in sorted(wanted.items())
+    }
+
+
+def sample(
+    images: Source,
+    labels: PathLike,
+    out: PathLike,
+    *,
+    size: int = 16,
+    per_class: int | None = None,
+    share: float | None = None,
+    dense: bool = False,
+    field: str | None = None,
+    bands: Sequence[int] | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> dict[str, int]:
+    """Writes OTBTF's `patches.tif` and `labels.tif` into `out`, and returns the patches of each class.
+
+    Args:
+        images: Files whose bands are stacked, on the grid of the finest.
+        labels: A raster with no-data, or points or polygons whose attribute `field` holds an id or a name.
+        per_class, share: How many places of each class to take. By default all whose patch is all data.
+        dense: Write a label for every pixel of a patch, not only for its centre.
+    """
+    if (
+        size < 1
+        or (per_class is not None and (share is not None or per_class < 1))
+        or not 0 < (1 if share is None else share) <= 1
+    ):
+        raise ArgumentError(
+            "Give a size from 1, and at most one of --per-class (from 1) and --share (above 0, up to 1)."
+        )
+    require_free_folder(out, overwrite)
+    scene = Scene(images, bands, skip=[Path(labels).resolve()])
+    zones, names = _open_labels(labels, scene, field)
+    available: Counter[int] = Counter()
+    labelled: set[int] = set()
+    for _, ids, usable in _usable_labels(scene, zones, size, "counting"):
+        available.update(
+            dict(zip(*(each.tolist() for each in np.unique(ids[usable], return_counts=True)), strict=True))
+        )
+        labelled |= set(np.unique(ids).tolist()) - {OUTSIDE}
+    if not 0 < len(available) < 256:
+        raise LabelError(
+            f"{labels}: has {len(available)} classes at places with a whole patch of {scene.name} "
+            f"({scene.grid.describe()}), and 1 to 255 are needed. Check its CRS, its --field, and --size."
+        )
+    if lost := sorted(labelled - available.keys()):
+        warn(
+            f"{labels}: the classes {lost} lie only where a patch would hold no-data or leave the imagery. They are left out."
+        )
+    drawn = _draw(available, per_class, share, seed)
+    with atomic_folder(out, overwrite, last=DESCRIPTION) as folder:
+        _write_patches(folder, scene, zones, drawn, size, dense, sorted(labelled))
+        classes = {key: names.get(key, str(key)) for key in sorted(labelled)}
+        write_json(
+            folder / DESCRIPTION,
+            {"format_version": FORMAT_VERSION, "classes": classes, "resolution": scene.grid.resolution},
+        )
+    return {classes[key]: len(places) for key, places in drawn.items()}
+
+
+def _write_patches(
+    folder: Path, scene: Scene, zones: Zones, drawn: dict[int, Array], size: int, dense: bool, ids: list[int]
+) -> None:
+    total, side, written = sum(map(len, drawn.values())), size if dense else 1, 0
+    label_type, nodata = (np.uint8, 255) if ids[0] >= 0 and ids[-1] < 255 else (np.int32, OUTSIDE)
+    common = {"driver": "GTiff", "compress": "deflate", "bigtiff": "IF_SAFER", "photometric": "MINISBLACK"}
+    passed: Counter[int] = Counter()
+    with (
+        open_dataset(
+            folder / "patches.tif",
+            "w",
+            width=size,
+            height=total * size,
+            count=len(scene.bands),
+            dtype=scene.dtype,
+            blockysize=size,
+            **common,
+        ) as patches,
+        open_dataset(
+            folder / "labels.tif",
+            "w",
+            width=side,
+            height=total * side,
+            count=1,
+            dtype=label_type,
+            nodata=nodata,
+            **common,
+        ) as labels,
+    ):
+        for values, found, usable in _usable_labels(scene, zones, size, "cutting"):
+            for key, chosen in drawn.items():
+                places = np.argwhere(usable & (found == key))
+                here = chosen[(chosen >= passed[key]) & (chosen < passed[key] + len(places))] - passed[key]
+                passed[key] += len(places)
+                for top, left in (places[here] - size // 2).tolist():
+                    patch = slice(top, top + size), slice(left, left + size)
+                    patches.write(
+                        values[patch].transpose(2, 0, 1), window=Window(0, written * size, size, size)
+                    )
+                    label = (
+                        np.where(found[patch] == OUTSIDE, nodata, found[patch])
+                        if dense
+                        else np.array([[key]])
+                    )
+                    labels.write(label.astype(label_type), 1, window=Window(0, written * side, side, side))
+                    written += 1

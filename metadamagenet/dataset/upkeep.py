@@ -1,0 +1,131 @@
+"""Checking a dataset, writing its masks, and packing it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from metadamagenet.damage import CLASS_NAMES, IGNORE
+from metadamagenet.dataset.discovery import DataSource, discover_directory, find_tiles, open_tiles
+from metadamagenet.dataset.packed import write_packed
+from metadamagenet.dataset.tiles import Layers, Tiles
+from metadamagenet.dataset.xbd import ImageData, read_labels
+from metadamagenet.dataset.xbd_labels import official_grades
+from metadamagenet.errors import DatasetError, MetaDamageNetError, warn
+from metadamagenet.files import PathLike
+from metadamagenet.geo.masks import write_png
+from metadamagenet.geo.raster import RasterFile
+from metadamagenet.geo.zones import OUTSIDE
+from metadamagenet.outputs import atomic_folder, require_free_folder
+from metadamagenet.progress import progress
+
+__all__ = ["check", "pack", "write_masks"]
+
+
+def _pixels_by_class(layers: Layers, tiles: Tiles) -> Counter[str]:
+    names = dict(
+        enumerate((*CLASS_NAMES, "un-classified") if tiles.kind == "xbd" else ("background", "foreground"))
+    )
+    names = (
+        tiles.class_names | {OUTSIDE: "ignored"} if tiles.kind == "patches" else names | {IGNORE: "ignored"}
+    )
+    values, counts = np.unique(layers.get("labels", layers.get("msk", [])), return_counts=True)
+    return Counter(
+        {names[value]: count for value, count in zip(values.tolist(), counts.tolist(), strict=True)}
+    )
+
+
+def _faults_of(tile_parts: Sequence[Any], first: MetaDamageNetError) -> list[str]:
+    """Loading stops at a tile's first faulty file, so each of its files is tried alone too."""
+    faults = []
+    for read in tile_parts:
+        try:
+            read()
+        except MetaDamageNetError as error:
+            faults.append(str(error))
+    return faults or [str(first)]
+
+
+def check(data: DataSource, bands: Sequence[int] | None = None) -> dict[str, Any]:
+    """Reads every file of a dataset, and says what it holds. `faults` has a message for each faulty file."""
+    tiles = find_tiles(data, bands)
+    faults, unlabelled = list(tiles.faults), 0
+    pixels: Counter[str] = Counter()
+    shapes: Counter[str] = Counter()
+    for tile in progress(tiles.items, "checking", unit="sample"):
+        try:
+            layers = tile.load()
+        except MetaDamageNetError as error:
+            faults += _faults_of(tile.parts, error)
+            continue
+        height, width, count = next(layer.shape for key, layer in layers.items() if key.startswith("img"))
+        shapes[f"{width} x {height} x {count}"] += 1
+        unlabelled += not layers.keys() & {"msk", "labels"}
+        pixels += _pixels_by_class(layers, tiles)
+    return {
+        "kind": tiles.kind,
+        "samples": len(tiles.items),
+        "unlabelled": unlabelled,
+        "splits": Counter(tile.split for tile in tiles.items),
+        "groups": Counter(tile.group for tile in tiles.items if tile.group),
+        "shapes": shapes,
+        "pixels": pixels,
+        "faults": faults,
+    }
+
+
+def _write_targets(records: Sequence[ImageData], folder: Path, overwrite: bool) -> None:
+    with atomic_folder(folder, overwrite) as partial:
+        for record in progress(records, "drawing", unit="pair"):
+            (image := RasterFile(record.pre_image)).require_whole()
+            from_json = ImageData(
+                record.name, record.pre_image, record.post_image, record.pre_label, record.post_label
+            )
+            layers = read_labels(from_json, image.grid.box.shape)
+            write_png(
+                partial / f"{record.name}_pre_disaster_target.png", (layers["instances"] > 0).astype(np.uint8)
+            )
+            if "msk" in layers:
+                write_png(partial / f"{record.name}_post_disaster_target.png", official_grades(layers["msk"]))
+
+
+def write_masks(data: PathLike, out: PathLike | None = None, overwrite: bool = False) -> list[Path]:
+    """Draws xBD's official targets from its JSON labels, into `out` or each split's `targets/`."""
+    records = discover_directory(data)
+    labelled = [record for record in records if record.pre_label or record.post_label]
+    if not labelled:
+        raise DatasetError(f"{data}: has no JSON label to draw. Give a split with a labels/ folder.")
+    if len(labelled) < len(records):
+        warn(f"{len(records) - len(labelled)} pairs in {data} have no JSON label, and get no mask.")
+    folders: dict[Path, list[ImageData]] = {}
+    for record in labelled:
+        folders.setdefault(Path(out) if out else record.pre_image.parent.parent / "targets", []).append(
+            record
+        )
+    for folder, members in folders.items():
+        require_free_folder(folder, overwrite)
+        name, count = Counter(record.name for record in members).most_common(1)[0]
+        if count > 1:
+            raise DatasetError(f"{data}: several splits have a pair named {name}. Give one split at a time.")
+    for folder, members in folders.items():
+        _write_targets(members, folder, overwrite)
+    return list(folders)
+
+
+def pack(
+    data: DataSource,
+    out: PathLike,
+    bands: Sequence[int] | None = None,
+    normalize: bool = False,
+    overwrite: bool = False,
+) -> int:
+    """Writes a dataset's memory-mapped form, which every dataset class reads. Returns the count of samples.
+
+    `normalize` stores two large rasters with their regions' percentile normalisation done.
+    """
+    require_free_folder(out, overwrite)
+    tiles = open_tiles(data, bands, normalize)
+    write_packed(tiles, out, overwrite)
+    return len(tiles.items)

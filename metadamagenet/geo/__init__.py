@@ -1,0 +1,3 @@
+"""Rasters, vectors, grids and alignment. Nothing here imports torch."""
+
+__all__: list[str] = []

@@ -1,0 +1,115 @@
+"""The grids on which several dates are compared: the user's, and the model's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from metadamagenet.errors import ArgumentError, ImageryError, warn
+from metadamagenet.geo.grid import Grid, enclosing_box
+from metadamagenet.geo.scene import Scene
+
+_SAME_RESOLUTION = 0.1
+_DOUBTFUL_COARSENESS, _GREATEST_COARSENESS = 2.5, 5.0
+
+
+@dataclass(frozen=True)
+class Grids:
+    output: Grid
+    """The first scene's pixels, cut to the overlap."""
+    model: Grid
+    """The same extent at the model's resolution."""
+    pixel_area: float | None
+    """Of the model's grid, in square metres."""
+
+
+def require_comparable(first: Grid, first_name: str, other: Grid, other_name: str) -> None:
+    if (first.is_plain or other.is_plain) and first.box != other.box:
+        raise ImageryError(
+            f"{first_name} is {first.describe()}, and {other_name} is {other.describe()}. "
+            "Georeference both, or give two images of one size."
+        )
+    if first.is_plain != other.is_plain:
+        warn(
+            f"Only one of {first_name} and {other_name} is georeferenced. They are taken to match pixel for pixel."
+        )
+
+
+def overlap(scenes: Sequence[Scene], bounds: Sequence[float] | None = None) -> Grid:
+    """The first scene's grid, cut to what all cover and to (left, bottom, right, top) in its coordinates."""
+    first, *others = scenes
+    grid, shared = first.grid, shapely.union_all(first.outlines)
+    for other in others:
+        require_comparable(grid, first.name, other.grid, other.name)
+        if grid.is_plain != other.grid.is_plain:
+            other.place_on(grid)
+        shared = shapely.intersection(shared, other.grid.outline_in(grid))
+        if shared.area < 0.5:
+            raise ImageryError(
+                f"{first.name} ({grid.describe()}) and {other.name} ({other.grid.describe()}) do not overlap. "
+                "Give imagery of one place."
+            )
+    if bounds is not None:
+        if len(bounds) != 4 or not np.isfinite(bounds).all():
+            raise ArgumentError(f"The bounds are {bounds}. Give left, bottom, right and top.")
+        wanted = shapely.transform(shapely.box(*bounds), lambda points: grid.from_map(points, None))
+        shared = shapely.intersection(shared, wanted)
+        if shared.area < 0.5:
+            raise ImageryError(
+                f"The bounds {tuple(bounds)} miss the imagery. Give them in the coordinates of {first.name}, "
+                f"which is {grid.describe()}."
+            )
+    return grid.window(enclosing_box(shared.bounds).clipped(grid.box))
+
+
+def _pixel_metres(scene: Scene, stated: float | None) -> tuple[float, float] | None:
+    grid = scene.grid
+    if grid.pixel_metres is not None:
+        return grid.pixel_metres
+    if stated is not None:
+        return stated, stated
+    a, b, _, d, e, _ = grid.transform[:6]
+    # A world file names no unit. Sizes far below a centimetre are degrees, which tell no size by themselves.
+    return None if grid.is_plain or math.hypot(a, d) < 0.005 else (math.hypot(b, e), math.hypot(a, d))
+
+
+def _require_fine_enough(scene: Scene, metres: float, resolution: float) -> None:
+    facts = f"{scene.name}: its pixels are {metres:.3g} m, and the model works at {resolution:g} m."
+    if metres > _GREATEST_COARSENESS * resolution:
+        raise ImageryError(
+            f"{facts} What it looks for cannot be seen at that size. "
+            f"Give imagery of {_GREATEST_COARSENESS * resolution:g} m or finer."
+        )
+    if metres > _DOUBTFUL_COARSENESS * resolution:
+        warn(f"{facts} Expect it to miss much.")
+
+
+def plan_grids(
+    scenes: Sequence[Scene], resolution: float | None, bounds: Sequence[float] | None, stated: float | None
+) -> Grids:
+    """`resolution` is the model's. `stated` is the user's word on the pixel size of imagery with no CRS."""
+    if stated is not None and not 0 < stated < math.inf:
+        raise ArgumentError(f"The resolution is {stated}. Give the metres that a pixel covers.")
+    output = overlap(scenes, bounds)
+    sizes = [_pixel_metres(scene, stated) for scene in scenes]
+    model = output if scenes[0].grid.is_plain else output.upright()
+    if resolution is None:
+        return Grids(output, model, model.pixel_area)
+    for scene, size in zip(scenes, sizes, strict=True):
+        if size is not None:
+            _require_fine_enough(scene, max(size), resolution)
+    tall, wide = output.pixel_metres or sizes[0] or (resolution, resolution)
+    if output.pixel_metres is None and stated is None:
+        warn(
+            f"{scenes[0].name}: has no CRS. Its pixels are taken for {wide:g} m; if they are not, give --resolution."
+        )
+    elif output.pixel_metres is not None and stated is not None:
+        warn(f"{scenes[0].name}: its CRS gives pixels of {wide:.3g} m, so --resolution is not used.")
+    area = output.pixel_area or tall * wide
+    if max(abs(tall / resolution - 1), abs(wide / resolution - 1)) > _SAME_RESOLUTION:
+        model = model.resized(
+            *(max(1, round(n * m / resolution)) for n, m in zip(output.box.shape, (tall, wide), strict=True))
+        )
+    return Grids(output, model, area * output.height * output.width / (model.height * model.width))

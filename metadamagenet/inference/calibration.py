@@ -1,0 +1,160 @@
+"""Fitting a damage model's thresholds, biases and confidence on tiles that it was not trained on."""
+
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import torch
+from accelerate.utils import gather_object
+from scipy.optimize import minimize_scalar
+
+from metadamagenet.damage import GRADES, IGNORE
+from metadamagenet.dataset import Crops, TileDataset, collate
+from metadamagenet.dataset.tiles import Tiles
+from metadamagenet.dataset.xbd_labels import official_grades
+from metadamagenet.errors import warn
+from metadamagenet.geo.grid import Array
+from metadamagenet.geo.radiometry import as_bytes
+from metadamagenet.inference import quantized
+from metadamagenet.inference.buildings import grade_probabilities
+from metadamagenet.inference.evaluation import each_tile, evaluate, true_grades
+from metadamagenet.inference.tile_prediction import TileBuildings, damage_maps
+from metadamagenet.inference.tiling import Tiler
+from metadamagenet.metrics.xview2 import DAMAGE_WEIGHT, LOCALIZATION_WEIGHT, grade_f1
+from metadamagenet.models import BaseModel, ModelConfig, PostProcessing
+from metadamagenet.outputs import atomic_file
+from metadamagenet.runner.processes import on_main, reseed
+from metadamagenet.runner.tasks import dataset_for
+
+_INT8_TILES, _INT8_CROPS, _MOST_INT8_COST = 64, 96, 0.005
+_THRESHOLDS = (0.2, 0.3, 0.4, 0.5)
+_BIASES = np.arange(-2, 2.01, 0.25)
+# The tiles set aside are few, so a bias or temperature must earn its distance from none.
+_BIAS_COST, _TEMPERATURE_COST = 0.004, 2.0
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """What one building threshold finds."""
+
+    tallies: Array
+    pixels_by_grade: Array
+    """For each found building, its pixels by the target's class. The first row has the missed pixels."""
+    localization: Array
+    """True positives, and predicted plus true pixels."""
+    matched_tallies: Array
+    matched_grades: Array
+
+    @classmethod
+    def of_tile(cls, found: TileBuildings, target: Array, instances: Array) -> "_Evidence":
+        graded = (target > 0) & (target != IGNORE)
+        table = np.bincount(found.labels[graded] * 5 + target[graded], minlength=5 * (len(found.tallies) + 1))
+        ours, theirs = (found.labels > 0) & (target != IGNORE), (instances > 0) & (target != IGNORE)
+        matched, grades = true_grades(found, instances, target)
+        overlap = np.array([(ours & theirs).sum(), ours.sum() + theirs.sum()])
+        return cls(found.tallies, table.reshape(-1, 5), overlap, found.tallies[matched], grades)
+
+    @classmethod
+    def join(cls, parts: list["_Evidence"]) -> "_Evidence":
+        missed = sum(part.pixels_by_grade[:1] for part in parts)
+        return cls(
+            np.concatenate([part.tallies for part in parts]),
+            np.concatenate([missed, *(part.pixels_by_grade[1:] for part in parts)]),
+            np.sum([part.localization for part in parts], axis=0),
+            np.concatenate([part.matched_tallies for part in parts]),
+            np.concatenate([part.matched_grades for part in parts]),
+        )
+
+    def score(self, bias: Array) -> float:
+        """The xView2 score over the grades present, with soft choices so that no single building decides."""
+        soft = grade_probabilities(
+            self.tallies, PostProcessing(grade_bias=tuple(bias), temperatures=(0.2,) * 4)
+        )
+        counts = np.column_stack([self.pixels_by_grade[0], self.pixels_by_grade[1:].T @ soft])
+        f1 = grade_f1(torch.from_numpy(counts)).numpy()[counts[1:].sum(axis=1) > 0]
+        damage = len(f1) / (1 / (f1 + 0.02)).sum() if len(f1) else 0
+        return (
+            LOCALIZATION_WEIGHT * 2 * self.localization[0] / max(self.localization[1], 1)
+            + DAMAGE_WEIGHT * damage
+        )
+
+    def best_bias(self) -> tuple[float, Array]:
+        def merit(bias: Array) -> float:
+            return self.score(bias) - _BIAS_COST * float(((bias - bias.mean()) ** 2).sum())
+
+        bias = np.zeros(len(GRADES))
+        for _, grade in product(range(2), np.flatnonzero(self.pixels_by_grade[:, 1:].sum(axis=0))):
+            bias = max(
+                (np.where(np.arange(len(bias)) == grade, value, bias) for value in sorted(_BIASES, key=abs)),
+                key=merit,
+            )
+        return merit(bias), bias
+
+    def temperatures(self, settings: PostProcessing) -> tuple[float, ...]:
+        """For each chosen grade, the one under which confidence best predicts being right."""
+        chosen = grade_probabilities(self.matched_tallies, settings).argmax(axis=1) + 1
+
+        def surprise(log_temperature: float, rows: Array) -> float:
+            trial = settings.replace(temperatures=(np.exp(log_temperature),) * 4)
+            confidence = (
+                grade_probabilities(self.matched_tallies[rows], trial).max(axis=1).clip(1e-6, 1 - 1e-6)
+            )
+            likelihood = np.where(chosen[rows] == self.matched_grades[rows], confidence, 1 - confidence)
+            return float(-np.log(likelihood).sum() + _TEMPERATURE_COST * log_temperature**2)
+
+        fits = (
+            minimize_scalar(surprise, bounds=(-1.5, 2.5), args=(chosen == grade.value,)) for grade in GRADES
+        )
+        return tuple(round(float(np.exp(fit.x)), 3) for fit in fits)
+
+
+def calibrate(model: BaseModel, dataset: TileDataset) -> ModelConfig:
+    """The model's config with the threshold and biases that score best here, and calibrated confidence."""
+    tiler, config = Tiler(model), model.config
+
+    def gather(index: int) -> tuple[int, list[_Evidence]]:
+        layers = dataset.layers(index)
+        block, target = damage_maps(tiler, dataset.arrays_of(layers)), official_grades(layers["msk"])
+        found = (TileBuildings.find(block, config.replace(threshold=threshold)) for threshold in _THRESHOLDS)
+        return index, [_Evidence.of_tile(each, target, layers["instances"]) for each in found]
+
+    by_tile = dict(
+        sorted(gather_object(list(each_tile(dataset, gather, "calibrating"))), key=lambda pair: pair[0])
+    )
+    evidence = [_Evidence.join(list(parts)) for parts in zip(*by_tile.values(), strict=True)]
+    fits = [each.best_bias() for each in evidence]
+    best = max(reversed(range(len(fits))), key=lambda index: fits[index][0])
+    settings = config.postprocessing.replace(grade_bias=tuple(fits[best][1].tolist()))
+    return config.replace(
+        threshold=_THRESHOLDS[best],
+        postprocessing=settings.replace(temperatures=evidence[best].temperatures(settings)),
+        notes=config.notes | {"calibrated_on_buildings": len(evidence[best].matched_grades)},
+    )
+
+
+def add_int8_graph(model: BaseModel, examples: Tiles, judges: Tiles) -> None:
+    """Saves an int8 graph beside a saved damage model, unless it costs 0.005 of score on the `judges`."""
+    path = Path(model.folder or "") / quantized.GRAPH
+
+    def write() -> None:
+        reseed(0)
+        crops = Crops(
+            dataset_for(model.config, examples.set_aside(_INT8_TILES / len(examples.items))[1]),
+            256,
+            _INT8_CROPS,
+        )
+        pictures = (
+            as_bytes(model.stack(collate([crop]))[0].permute(1, 2, 0).numpy()) for crop in iter(crops)
+        )
+        with atomic_file(path) as partial:
+            partial.write_bytes(quantized.quantize(model, pictures))
+
+    on_main(write)
+    exact, rough = (evaluate(judges, model, backend=backend) for backend in ("float32", "int8"))
+    cost = exact["score"] - rough["score"]
+    if exact["absent_grades"]:  # they pin damage F1 at 0
+        cost = max(cost, exact["mean_grade_f1"] - rough["mean_grade_f1"])
+    if cost >= _MOST_INT8_COST:
+        on_main(path.unlink)
+        warn(f"int8 costs this model {cost:.3f} of score, so it is not used.")

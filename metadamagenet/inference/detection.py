@@ -1,0 +1,160 @@
+"""Finding a scene's buildings block by block: in the model's maps, or under the user's footprints.
+
+Either way, a block's result has `labels` under a packed mask `buildings`, and a row of `tallies` a label.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio.features import shapes as trace
+
+from metadamagenet.geo.boxes import Box
+from metadamagenet.geo.grid import Array, enclosing_box
+from metadamagenet.geo.vectors import as_areas
+from metadamagenet.inference import buildings
+from metadamagenet.inference.blocks import Arrays, BlockStore, pack_mask, unpack_mask
+from metadamagenet.inference.linking import Links, edges_of
+from metadamagenet.models import ModelConfig
+
+MAPPING, OUTLINING = "mapping", "outlining"
+_SIMPLIFICATION = 1.2
+
+
+@dataclass(frozen=True)
+class Found:
+    shapes: Array
+    """In the pixels of the model's grid."""
+    tallies: Array
+    full_areas: Array
+    """In pixels, including what lies outside the scene."""
+    stage: str
+    rows: list[Array]
+    """For each block, the row of each of its labels; -1 for one that was dropped."""
+
+
+def sparse_maps(block: buildings.BlockMaps, config: ModelConfig) -> Arrays:
+    """All that later steps need of a block's maps, at about a fortieth of their size."""
+    mask, cores = block.masks(config)
+    return {
+        "buildings": pack_mask(mask),
+        "cores": pack_mask(cores),
+        "seen": block.seen[mask],
+        "votes": block.votes(mask),
+    }
+
+
+def _outline(store: BlockStore, index: int) -> Arrays:
+    def masks(other: int) -> Array:
+        with store.open(MAPPING, other) as arrays:
+            return np.stack([unpack_mask(arrays[key], store.boxes[other]) for key in ("buildings", "cores")])
+
+    box = store.boxes[index]
+    mask, cores = store.assemble(box.grown(buildings.HALO), masks)
+    rimmed = buildings.separate(mask, cores)
+    labels, mask = np.ascontiguousarray(rimmed[1:-1, 1:-1]), mask[box.within(box.grown(buildings.HALO))]
+    rows, columns = np.divmod(places := np.flatnonzero(mask), box.width)
+    owners, count = labels.ravel()[places], int(rimmed.max())
+    with store.open(MAPPING, index) as arrays:
+        tallies = buildings.tally(
+            owners, (rows + box.top, columns + box.left), arrays["seen"], arrays["votes"], count
+        )
+    traced = (
+        list(trace(labels, np.ascontiguousarray(mask), transform=Affine.translation(box.left, box.top)))
+        if len(places)
+        else []
+    )
+    rings = [ring for shape, _ in traced for ring in shape["coordinates"]]
+    return edges_of(rimmed) | {
+        "buildings": pack_mask(mask),
+        "labels": owners.astype(np.min_scalar_type(count)),
+        "tallies": tallies,
+        "piece_labels": np.array([label for _, label in traced], int),
+        "piece_ends": np.cumsum([0, *(len(shape["coordinates"]) for shape, _ in traced)]),
+        "ring_ends": np.cumsum([0, *map(len, rings)]),
+        "points": np.array([point for ring in rings for point in ring], np.int32).reshape(-1, 2),
+    }
+
+
+def _simplified(shapes: Array) -> Array:
+    # Normalised first, so that the result does not depend on where tracing or joining began.
+    return shapely.simplify(shapely.normalize(shapely.simplify(shapes, 0)), _SIMPLIFICATION)
+
+
+def outline_blocks(store: BlockStore) -> None:
+    store.run(OUTLINING, lambda index: _outline(store, index))
+
+
+def collect_outlines(store: BlockStore, min_area: int) -> Found:
+    """One row a building, from north-west to south-east."""
+    links = Links(store, OUTLINING)
+    tallies = links.total(store, OUTLINING, "tallies")
+    kept = np.flatnonzero(tallies[:, buildings.PIXELS] >= max(min_area, 1))
+    centres = tallies[kept][:, [buildings.COLUMNS, buildings.ROWS]] / tallies[kept][:, [buildings.PIXELS]]
+    kept = kept[np.lexsort(centres.T)]
+    row_of = np.full(links.count, -1)
+    row_of[kept] = range(len(kept))
+    tallies, rows = tallies[kept], [row_of[links.of_block(index)] for index in range(len(store.boxes))]
+    shapes, cut_apart = np.full(len(kept), None), defaultdict(list)
+    for index in range(len(store.boxes)):
+        with store.open(OUTLINING, index) as arrays:
+            if not len(owners := rows[index][arrays["piece_labels"] - 1]):
+                continue
+            ends = (arrays["ring_ends"], arrays["piece_ends"])
+            pieces = shapely.from_ragged_array(
+                shapely.GeometryType.POLYGON, arrays["points"].astype(float), ends
+            )
+        pieces, owners = pieces[owners >= 0], owners[owners >= 0]
+        whole = shapely.area(pieces) == tallies[owners, buildings.PIXELS]
+        shapes[owners[whole]] = _simplified(pieces[whole])
+        for owner, piece in zip(owners[~whole].tolist(), pieces[~whole], strict=True):
+            cut_apart[owner].append(piece)
+    shapes[list(cut_apart)] = _simplified(
+        np.array([shapely.union_all(shapely.make_valid(each)) for each in cut_apart.values()], object)
+    )
+    return Found(shapes, tallies, tallies[:, buildings.PIXELS], OUTLINING, rows)
+
+
+def covered_pixels(shape: shapely.Geometry, area: Box) -> tuple[Array, Array]:
+    """The rows and columns of the area's pixels whose centres lie in the shape."""
+    box = enclosing_box(shape.bounds).clipped(area)
+    rows, columns = np.mgrid[box.top : box.bottom, box.left : box.right]
+    inside = shapely.contains_xy(shape, columns + 0.5, rows + 0.5)
+    return rows[inside], columns[inside]
+
+
+class Footprints:
+    """The user's outlines. Each is tallied by itself, so they may overlap."""
+
+    def __init__(self, shapes: Array) -> None:
+        self.shapes, self._areas = shapes, as_areas(shapes)
+        self._index = shapely.STRtree(self._areas)
+
+    def tally_block(self, block: buildings.BlockMaps, box: Box) -> Arrays:
+        rows = np.sort(self._index.query(box.polygon))
+        # Copies, since a shape is prepared on first use and another thread may have it too.
+        pixels = [covered_pixels(shapely.from_wkb(shape.wkb), box) for shape in self._areas[rows]]
+        owners = np.repeat(np.arange(1, len(rows) + 1), [len(each[0]) for each in pixels])
+        places = np.concatenate([np.zeros((2, 0), int), *pixels], axis=1)
+        local = (places[0] - box.top, places[1] - box.left)
+        labels = np.zeros(box.shape, np.min_scalar_type(len(rows)))
+        labels[local] = owners
+        tallies = buildings.tally(owners, tuple(places), block.seen[local], block.votes(local), len(rows))
+        return {
+            "buildings": pack_mask(labels > 0),
+            "labels": labels[labels > 0],
+            "tallies": tallies,
+            "rows": rows,
+        }
+
+    def collect(self, store: BlockStore, area: Box) -> Found:
+        """One row a footprint, in the file's order."""
+        tallies, rows = np.zeros((len(self.shapes), buildings.VOTES.stop)), []
+        for index in range(len(store.boxes)):
+            with store.open(MAPPING, index) as arrays:
+                rows.append(arrays["rows"])
+                tallies[rows[-1]] += arrays["tallies"]
+        outside = np.nan_to_num(shapely.area(shapely.difference(self._areas, area.polygon)))
+        return Found(self.shapes, tallies, tallies[:, buildings.PIXELS] + outside, MAPPING, rows)

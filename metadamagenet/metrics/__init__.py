@@ -1,0 +1,17 @@
+"""torchmetrics that keep integer counts, so that no batching or split among processes changes a score."""
+
+from metadamagenet.metrics import xview2
+from metadamagenet.metrics.binary import BinaryScore
+from metadamagenet.metrics.classes import Kappa
+from metadamagenet.metrics.objects import BuildingF1
+from metadamagenet.metrics.xview2 import DamageClassificationMetric, DamageLocalizationMetric, XView2Score
+
+__all__ = [
+    "BinaryScore",
+    "BuildingF1",
+    "DamageClassificationMetric",
+    "DamageLocalizationMetric",
+    "Kappa",
+    "XView2Score",
+    "xview2",
+]

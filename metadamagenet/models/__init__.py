@@ -1,0 +1,33 @@
+"""The models. Each owns its input, and is saved as a folder that `from_pretrained` reads."""
+
+from metadamagenet.models.base import ARCHITECTURES, BaseModel, register
+from metadamagenet.models.classic import ClassicUnet
+from metadamagenet.models.compact import CompactNet, DamageNet
+from metadamagenet.models.config import ModelConfig, PostProcessing
+from metadamagenet.models.ensemble import EightWays, FourFlips, FourRotations, Fused, Mean, load_model
+from metadamagenet.models.heads import Classifier, Localizer
+from metadamagenet.models.patch import PatchClassifier
+from metadamagenet.models.smp import SegFormerClassifier, SegFormerLocalizer, SmpModel
+
+__all__ = [
+    "ARCHITECTURES",
+    "BaseModel",
+    "ClassicUnet",
+    "Classifier",
+    "CompactNet",
+    "DamageNet",
+    "EightWays",
+    "FourFlips",
+    "FourRotations",
+    "Fused",
+    "Localizer",
+    "Mean",
+    "ModelConfig",
+    "PatchClassifier",
+    "PostProcessing",
+    "SegFormerClassifier",
+    "SegFormerLocalizer",
+    "SmpModel",
+    "load_model",
+    "register",
+]

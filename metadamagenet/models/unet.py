@@ -1,0 +1,203 @@
+"""The U-Nets of the MetaDamageNet thesis: one decoder, and a table of designs."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar, Literal
+
+import torch
+from timm.models import FeatureListNet
+from torch import Tensor, nn
+
+from metadamagenet.errors import ModelError
+from metadamagenet.models.encoders import Pretrained, create_encoder
+from metadamagenet.models.layers import UpConvolution, conv_block, crop_like, pad_to_multiple
+
+__all__ = [
+    "UNETS",
+    "Dpn92Unet",
+    "EfficientUnetB0",
+    "EfficientUnetB0SCSE",
+    "EfficientUnetB4",
+    "EfficientUnetB4SCSE",
+    "EfficientUnetWideSEB0",
+    "Resnet34Unet",
+    "SeNet154Unet",
+    "SeResnext50Unet",
+    "Unet",
+    "UnetDesign",
+]
+
+_WIDTHS = {"wide": (320, 160, 96, 64, 48), "narrow": (256, 128, 64, 48, 32)}
+_STRIDES = (16, 8, 4, 2)
+
+
+@dataclass(frozen=True)
+class UnetDesign:
+    """A timm encoder and the decoder's options."""
+
+    encoder: str
+    decoder: Literal["wide", "narrow"] = "wide"
+    batch_norm: bool = True
+    scse: Literal["none", "add", "concatenate"] = "none"
+    wide_squeeze: bool = False
+    """Each squeeze-and-excitation block narrows to a quarter of the expanded channels."""
+
+
+class Scse(nn.Module):
+    """Concurrent spatial and channel squeeze-and-excitation."""
+
+    def __init__(self, width: int, concatenate: bool, reduction: int = 16) -> None:
+        super().__init__()
+        self.concatenate = concatenate
+        self.channel_gate = nn.Sequential(
+            nn.AdaptiveAvgPool2d(1),
+            nn.Conv2d(width, width // reduction, 1),
+            nn.ReLU(inplace=True),
+            nn.Conv2d(width // reduction, width, 1),
+            nn.Sigmoid(),
+        )
+        self.spatial_gate = nn.Sequential(nn.Conv2d(width, 1, 1, bias=False), nn.Sigmoid())
+
+    def forward(self, features: Tensor) -> Tensor:
+        by_channel, by_place = self.channel_gate(features), self.spatial_gate(features)
+        if self.concatenate:
+            return torch.cat([features * by_channel, features * by_place], dim=1)
+        return features * (by_channel + by_place)
+
+
+def _convolve(inputs: int, outputs: int, design: UnetDesign, up: bool = False) -> nn.Sequential:
+    block = conv_block(inputs, outputs)
+    block[0] = UpConvolution(inputs, outputs) if up else nn.Conv2d(inputs, outputs, 3, padding=1)
+    if not design.batch_norm:
+        nn.init.kaiming_normal_(block[0].weight, nonlinearity="relu")  # type: ignore[arg-type]
+        del block[1]
+    return block
+
+
+class _DecoderBlock(nn.Module):
+    def __init__(self, inputs: int, skip: int, width: int, design: UnetDesign) -> None:
+        super().__init__()
+        self.up = _convolve(inputs, width, design, up=True)
+        self.join = _convolve(width + skip, width, design)
+        self.attention = nn.Identity() if design.scse == "none" else Scse(width, design.scse == "concatenate")
+        self.out_channels = width * (2 if design.scse == "concatenate" else 1)
+
+    def forward(self, features: Tensor, skip: Tensor | None) -> Tensor:
+        features = self.up(features)
+        return self.attention(self.join(features if skip is None else torch.cat([features, skip], dim=1)))
+
+
+def _widen_squeezes(encoder: nn.Module) -> None:
+    """New units start silent, so that pretrained weights compute what they did."""
+    squeezes: list[Any] = [block for block in encoder.modules() if hasattr(block, "conv_reduce")]
+    for block in squeezes:
+        channels, kept = block.conv_reduce.in_channels, block.conv_reduce.out_channels
+        reduce, expand = nn.Conv2d(channels, channels // 4, 1), nn.Conv2d(channels // 4, channels, 1)
+        with torch.no_grad():
+            for name, old in block.conv_reduce.named_parameters():
+                reduce.get_parameter(name)[:kept] = old
+            expand.weight.zero_()[:, :kept] = block.conv_expand.weight
+        expand.bias = block.conv_expand.bias
+        block.conv_reduce, block.conv_expand = reduce, expand
+
+
+def _encoder(design: UnetDesign, pretrained: Pretrained, channels: int) -> Any:
+    if design.encoder.startswith("dpn"):
+        # DPN normalises before it convolves, so its last features need the norm that timm's extractor drops.
+        network = create_encoder(design.encoder, pretrained, channels, features_only=False)
+        network.feature_info[-1]["module"] = "features.conv5_bn_ac"
+        return FeatureListNet(network, flatten_sequential=True)
+    encoder = create_encoder(design.encoder, pretrained, channels)
+    if design.wide_squeeze:
+        _widen_squeezes(encoder)
+    return encoder
+
+
+class Unet(nn.Module):
+    """Maps images to `out_channels` features of the same size.
+
+    `design` is a `UnetDesign` or the name of any timm encoder that reaches stride 32. The named subclasses
+    bring their own. `pretrained_backbone` is True for ImageNet weights, or a local file of them.
+    """
+
+    default_design: ClassVar[UnetDesign | None] = None
+
+    def __init__(
+        self,
+        pretrained_backbone: Pretrained = False,
+        design: UnetDesign | str | None = None,
+        channels: int = 3,
+    ) -> None:
+        super().__init__()
+        design = UnetDesign(design) if isinstance(design, str) else design or self.default_design
+        if (
+            design is None
+            or design.decoder not in _WIDTHS
+            or design.scse not in ("none", "add", "concatenate")
+        ):
+            raise ModelError(
+                f"{design} is no U-Net design. Give a timm encoder's name or a valid UnetDesign."
+            )
+        self.design, self.in_channels = design, channels
+        self.encoder = _encoder(design, pretrained_backbone, channels)
+        self.strides: list[int] = self.encoder.feature_info.reduction()
+        self.widths = dict(zip(self.strides, self.encoder.feature_info.channels(), strict=True))
+        if self.strides[-1] != 32 or any(2 * fine != coarse for fine, coarse in pairwise(self.strides)):
+            raise ModelError(
+                f"{design.encoder} has the strides {self.strides}. Use one that doubles up to 32."
+            )
+        *widths, self.out_channels = _WIDTHS[design.decoder]
+        self.blocks = nn.ModuleList()
+        inputs = self.widths[32]
+        for stride, width in zip(_STRIDES, widths, strict=True):
+            self.blocks.append(block := _DecoderBlock(inputs, self.widths.get(stride, 0), width, design))
+            inputs = block.out_channels
+        self.last = _convolve(inputs, self.out_channels, design, up=True)
+
+    def forward(self, images: Tensor) -> Tensor:
+        skips = dict(zip(self.strides, self.encoder(pad_to_multiple(images, 32)), strict=True))
+        if getattr(self.encoder, "output_fmt", "NCHW") == "NHWC":
+            skips = {stride: skip.permute(0, 3, 1, 2) for stride, skip in skips.items()}
+        features = skips[32]
+        for stride, block in zip(_STRIDES, self.blocks, strict=True):
+            features = block(features, skips.get(stride))
+        return crop_like(self.last(features), images)
+
+
+class Resnet34Unet(Unet):
+    default_design = UnetDesign("resnet34", "wide", batch_norm=False)
+
+
+class SeResnext50Unet(Unet):
+    default_design = UnetDesign("legacy_seresnext50_32x4d", "narrow", batch_norm=False)
+
+
+class Dpn92Unet(Unet):
+    default_design = UnetDesign("dpn92", "narrow", batch_norm=False, scse="concatenate")
+
+
+class SeNet154Unet(Unet):
+    default_design = UnetDesign("legacy_senet154", "wide", batch_norm=False)
+
+
+class EfficientUnetB0(Unet):
+    default_design = UnetDesign("efficientnet_b0")
+
+
+class EfficientUnetB0SCSE(Unet):
+    default_design = UnetDesign("efficientnet_b0", scse="add")
+
+
+class EfficientUnetWideSEB0(Unet):
+    default_design = UnetDesign("efficientnet_b0", wide_squeeze=True)
+
+
+class EfficientUnetB4(Unet):
+    default_design = UnetDesign("efficientnet_b4")
+
+
+class EfficientUnetB4SCSE(Unet):
+    default_design = UnetDesign("efficientnet_b4", scse="add")
+
+
+UNETS: dict[str, type[Unet]] = {unet.__name__: unet for unet in Unet.__subclasses__()}

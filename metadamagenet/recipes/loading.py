@@ -1,0 +1,147 @@
+"""From a recipe's name or file, and changes to it, to a checked `Recipe`."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import pydantic
+import yaml
+
+from metadamagenet.errors import RecipeError
+from metadamagenet.files import PathLike, check_format_version, read_text
+from metadamagenet.outputs import atomic_file
+from metadamagenet.recipes import parts
+from metadamagenet.recipes.schema import FORMAT_VERSION, Recipe, Section
+from metadamagenet.recipes.yaml_files import MAX_RECIPE_BYTES, parse_yaml
+
+__all__ = ["builtin_recipes", "load_recipe"]
+
+RecipeSource = Recipe | PathLike | Mapping[str, Any]
+Changes = Sequence[str] | Mapping[str, Any]
+
+_BUILTIN = Path(__file__).parent / "builtin"
+_LONGEST_CHAIN = 8
+
+
+def builtin_recipes() -> list[str]:
+    return sorted(path.stem for path in _BUILTIN.glob("*.yaml"))
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    """Mappings merge key by key. All else is replaced."""
+    if not (isinstance(base, dict) and isinstance(changes, dict)):
+        return changes
+    return base | {key: _merged(base.get(key), value) for key, value in changes.items()}
+
+
+def _extended(content: Any, origin: str, folder: Path, depth: int) -> dict[str, Any]:
+    if not isinstance(content, dict):
+        raise RecipeError(
+            f"{origin}: is not a mapping of keys to values. See a built-in recipe for the form."
+        )
+    check_format_version(origin, {"format_version": FORMAT_VERSION} | content, FORMAT_VERSION, RecipeError)
+    if "extends" not in content:
+        return content
+    if depth >= _LONGEST_CHAIN or not isinstance(parent := content.pop("extends"), str):
+        raise RecipeError(f"{origin}: extends must name one recipe, in a chain of at most {_LONGEST_CHAIN}.")
+    base = _read(parent, folder, depth + 1)
+    ours, theirs = content.get("model"), base.get("model")
+    if (
+        isinstance(ours, dict)
+        and isinstance(theirs, dict)
+        and ours.get("name", theirs.get("name")) != theirs.get("name")
+    ):
+        del base["model"]  # another model takes other arguments
+    return _merged(base, content)
+
+
+def _read(name: str, folder: Path, depth: int = 0) -> dict[str, Any]:
+    builtin = builtin_recipes()
+    path = _BUILTIN / f"{name}.yaml" if name in builtin else folder / name
+    if not os.path.isfile(path):  # noqa: PTH113 - it takes any text without raising
+        raise RecipeError(f"{name[:200]}: is neither a file nor a built-in recipe ({', '.join(builtin)}).")
+    return _extended(
+        parse_yaml(read_text(path, MAX_RECIPE_BYTES, RecipeError), str(path)), str(path), path.parent, depth
+    )
+
+
+def _set(content: dict[str, Any], key: str, value: Any) -> None:
+    if (
+        key == "model.name"
+        and isinstance(content.get("model"), dict)
+        and content["model"].get("name") != value
+    ):
+        content["model"] = {}
+    *path, last = key.split(".")
+    place: Any = content
+    try:
+        for step in path:
+            if isinstance(place, dict) and place.get(step) is None:
+                place[step] = {}
+            place = place[int(step) if isinstance(place, list) else step]
+        place[int(last) if isinstance(place, list) else last] = value
+    except (TypeError, ValueError, IndexError) as error:
+        raise RecipeError(
+            f"{key} is no place in this recipe. Count a list's entries from 0, as in loss.0.weight."
+        ) from error
+
+
+def _valid_keys(section: type[Section], prefix: str = "") -> Iterator[str]:
+    for name, field in section.model_fields.items():
+        yield prefix + name
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, Section):
+                yield from _valid_keys(kind, f"{prefix}{name}.")
+
+
+def _explain(error: pydantic.ValidationError) -> str:
+    fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "extra_forbidden":
+        return f"there is no key {key}. Did you mean {parts.nearest(key, ['extends', *_valid_keys(Recipe)])}?"
+    return (
+        f"{key} is missing."
+        if fault["type"] == "missing"
+        else f"{key} is {str(fault['input'])[:60]}: {fault['msg'].lower()}."
+    )
+
+
+def load_recipe(source: RecipeSource, changes: Changes = ()) -> Recipe:
+    """A built-in recipe's name, a YAML file or a mapping, with changes such as `["optimizer.lr=1e-4"]`."""
+    origin = "the recipe" if isinstance(source, Recipe | Mapping) else str(source)
+    if isinstance(source, Recipe):
+        content = source.model_dump()
+    elif isinstance(source, Mapping):
+        content = _extended(copy.deepcopy(dict(source)), origin, Path(), 0)
+    else:
+        content = _read(str(source), Path())
+    try:
+        for change in changes:
+            key, equals, text = change.partition("=")
+            if not equals and not isinstance(changes, Mapping):
+                raise RecipeError(f"{change} is not a change. Write KEY=VALUE, as in optimizer.lr=1e-4.")
+            _set(
+                content,
+                key.strip(),
+                copy.deepcopy(changes[key]) if isinstance(changes, Mapping) else parse_yaml(text, change),
+            )
+        recipe = Recipe.model_validate(content)
+        parts.model_arguments(recipe.model)
+        parts.build_transform(recipe.augment)
+        parts.build_loss(recipe.loss)
+    except (RecipeError, pydantic.ValidationError) as error:
+        raise RecipeError(
+            f"{origin}: {error if isinstance(error, RecipeError) else _explain(error)}"
+        ) from error
+    return recipe
+
+
+def save_recipe(recipe: Recipe, path: Path) -> None:
+    """Writes every key, so that the file does not depend on the built-in recipes or the defaults."""
+    text = yaml.safe_dump(
+        recipe.model_dump(mode="json"), sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
+    with atomic_file(path) as partial:
+        partial.write_text(text, encoding="utf-8")

@@ -1,0 +1,106 @@
+"""What a recipe may hold. docs/recipes.md explains each key."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
+
+__all__ = ["Recipe"]
+
+FORMAT_VERSION = 1
+Share = Annotated[float, Field(ge=0, lt=1)]
+Part = dict[str, Any]
+"""A `name`, and the arguments of the class of that name."""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Data(Section):
+    batch_size: PositiveInt = 8
+    crop: PositiveInt | None = None
+    crops_per_epoch: PositiveInt = 1000
+    class_shares: list[NonNegativeFloat] | None = None
+    min_foreground: Share = 0.0
+    bands: list[PositiveInt] | None = None
+    radiometry: Literal["none", "percentile"] = "none"
+    unclassified: Literal["no-damage", "ignore", "background"] = "no-damage"
+    exclude_disasters: list[str] = []
+    calibration: Share = 0.0
+    workers: NonNegativeInt = 0
+    cache_gb: NonNegativeFloat = 3.0
+
+
+class Optimizer(Section):
+    name: Literal["adamw", "sgd"] = "adamw"
+    lr: PositiveFloat = 1e-3
+    weight_decay: NonNegativeFloat = 1e-6
+    encoder_lr_factor: PositiveFloat = 1.0
+
+
+class Schedule(Section):
+    decay: Literal["linear", "cosine", "milestones", "constant"] = "linear"
+    warmup: Share = 0.04
+    hold: Share = 0.3
+    milestones: list[Share] = []
+    factor: PositiveFloat = 0.5
+
+
+class Train(Section):
+    epochs: PositiveInt | None = None
+    minutes: PositiveFloat | None = None
+    precision: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
+    accumulate: PositiveInt = 1
+    clip_grad_norm: PositiveFloat | None = 1.0
+    average: Share | None = None
+    patience: PositiveInt | None = None
+    validate_every: PositiveInt = 1
+    checkpoint_minutes: NonNegativeFloat = 2.0
+
+
+class Meta(Section):
+    method: Literal["maml", "first-order", "reptile"] = "maml"
+    task_set_size: PositiveInt = 2
+    support_shots: PositiveInt = 1
+    query_shots: PositiveInt = 1
+    rounds: PositiveInt = 1
+    inner_optimizer: Optimizer = Optimizer(name="sgd")
+    inner_steps: PositiveInt = 1
+    layers: list[str] | None = None
+    batch_norm: Literal["frozen", "support"] = "frozen"
+
+
+class Inference(Section):
+    resolution: PositiveFloat | None = None
+    margin: NonNegativeInt | None = None
+    min_area: NonNegativeInt = 0
+    max_hole: NonNegativeInt = 0
+    core_threshold: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    int8: bool = False
+
+
+class Recipe(Section):
+    """Everything that decides a run, but for its data and its folder."""
+
+    format_version: int = FORMAT_VERSION
+    task: Literal["damage", "localization", "change", "roads", "landcover"]
+    seed: NonNegativeInt = 0
+    model: Part
+    start_from: str | None = None
+    data: Data = Data()
+    augment: list[Part] = []
+    loss: Annotated[list[Part], Field(min_length=1)]
+    optimizer: Optimizer = Optimizer()
+    schedule: Schedule = Schedule()
+    train: Train = Train()
+    meta: Meta | None = None
+    inference: Inference = Inference()
+    notes: dict[str, str | list[str]] = {}

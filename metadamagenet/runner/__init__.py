@@ -1,0 +1,17 @@
+"""Training and validation, on one process or several."""
+
+from metadamagenet.runner.meta import MetaTrainer, MetaValidationInTrainingParams, MetaValidator
+from metadamagenet.runner.schedule import Schedule
+from metadamagenet.runner.trainer import Trainer, TrainingState
+from metadamagenet.runner.validator import ValidationInTrainingParams, Validator
+
+__all__ = [
+    "MetaTrainer",
+    "MetaValidationInTrainingParams",
+    "MetaValidator",
+    "Schedule",
+    "Trainer",
+    "TrainingState",
+    "ValidationInTrainingParams",
+    "Validator",
+]

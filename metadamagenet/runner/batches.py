@@ -1,0 +1,56 @@
+"""The one way from a loader's batch to a model's outputs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from metadamagenet.augment.compose import as_pipeline
+from metadamagenet.errors import TrainingError
+from metadamagenet.models import BaseModel
+from metadamagenet.models.layers import full_precision
+from metadamagenet.runner.processes import Precision, autocast, choose_precision, get_accelerator
+
+
+@dataclass
+class Step:
+    """Moves a batch to the device, augments it, and runs a network on it in mixed precision."""
+
+    model: BaseModel
+    transform: nn.Module | None
+    precision: Precision = "auto"
+
+    def __post_init__(self) -> None:
+        self.device = get_accelerator().device
+        self.dtype = choose_precision(self.precision, self.device)
+        self._pipeline = as_pipeline(self.transform)
+
+    def prepare(self, batch: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
+        on_device = {
+            key: value.to(self.device, non_blocking=True)
+            for key, value in batch.items()
+            if torch.is_tensor(value)
+        }
+        with torch.no_grad():
+            inputs, targets = self.model.preprocess(self._pipeline(on_device))
+        if targets is None:
+            raise TrainingError(
+                "A batch has no `msk`: its images have no labels. `metadamagenet check` names them."
+            )
+        return inputs.contiguous(memory_format=torch.channels_last) if inputs.ndim == 4 else inputs, targets
+
+    def __call__(
+        self, batch: Mapping[str, Any], network: Callable[[Tensor], Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Logits in at least float32, and targets. `network` stands in for the model, if it is wrapped or copied."""
+        inputs, targets = self.prepare(batch)
+        with autocast(self.device, self.dtype):
+            outputs = (self.model if network is None else network)(inputs)
+        return full_precision(outputs), targets
+
+
+def class_targets(targets: Tensor) -> Tensor:
+    """The class ids among targets that may hold more for the loss."""
+    return targets[:, 0] if targets.ndim == 4 else targets

@@ -1,0 +1,65 @@
+"""A run's whole state in one safetensors file, replaced atomically. Nothing in it is pickled."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from metadamagenet.errors import TrainingError
+from metadamagenet.files import check_format_version
+from metadamagenet.outputs import atomic_file
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.safetensors"
+
+
+def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """JSON in which tensors are references, and tuples and dicts keep their kind and their keys' types."""
+    if isinstance(value, Tensor):
+        tensors[name := str(len(tensors))] = value.detach().cpu().contiguous().clone()
+        return {"tensor": name}
+    if isinstance(value, dict):
+        return {"dict": [[key, _encode(each, tensors)] for key, each in value.items()]}
+    if isinstance(value, list | tuple):
+        return {"list" if isinstance(value, list) else "tuple": [_encode(each, tensors) for each in value]}
+    return value
+
+
+def _decode(value: Any, file: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    if kind == "tensor":
+        return file.get_tensor(content).clone()
+    if kind == "dict":
+        return {key: _decode(each, file) for key, each in content}
+    return (list if kind == "list" else tuple)(_decode(each, file) for each in content)
+
+
+def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
+    tensors: dict[str, Tensor] = {}
+    header = {"format_version": FORMAT_VERSION, "state": _encode(state, tensors)}
+    with atomic_file(path) as partial:
+        partial.write_bytes(safetensors.torch.save(tensors, {"checkpoint": json.dumps(header)}))
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["checkpoint"])
+            check_format_version(path, header, FORMAT_VERSION, TrainingError)
+            return _decode(header["state"], file)
+    except (OSError, KeyError, ValueError, safetensors.SafetensorError) as error:
+        raise TrainingError(f"{path}: is not a readable checkpoint ({error}). Start the run anew.") from error
+
+
+def restore_layout(optimizer: torch.optim.Optimizer) -> None:
+    """Stored moments are contiguous. Fused optimizers need them laid out as their parameters are."""
+    for parameter, state in optimizer.state.items():
+        for key, value in state.items():
+            if isinstance(value, Tensor) and value.shape == parameter.shape and value.ndim:
+                state[key] = torch.empty_like(parameter).copy_(value)

@@ -1,0 +1,72 @@
+"""Fitting a damage model to a new disaster from a few labels."""
+
+from collections.abc import Sequence
+
+from metadamagenet.dataset.discovery import DataSource, open_tiles
+from metadamagenet.dataset.scene_labels import scene_tiles
+from metadamagenet.errors import ArgumentError, ModelError
+from metadamagenet.files import PathLike
+from metadamagenet.geo.overlap import plan_grids
+from metadamagenet.geo.radiometry import Imagery
+from metadamagenet.geo.scene import Scene, Source
+from metadamagenet.geo.vectors import read_layer
+from metadamagenet.models import BaseModel, load_model
+from metadamagenet.models.ensemble import ModelSource
+from metadamagenet.outputs import require_free_folder
+from metadamagenet.runner.adaptation import LEARNING_RATE, STEPS, Method, adapt_model
+from metadamagenet.runner.processes import on_main
+
+__all__ = ["adapt"]
+
+
+def adapt(
+    data: DataSource | None = None,
+    out: PathLike | None = None,
+    *,
+    model: ModelSource = None,
+    pre: Source | None = None,
+    post: Source | None = None,
+    labels: PathLike | None = None,
+    field: str | None = None,
+    bands: Sequence[int] | None = None,
+    post_bands: Sequence[int] | None = None,
+    resolution: float | None = None,
+    method: Method = "fine-tune",
+    steps: int = STEPS,
+    lr: float = LEARNING_RATE,
+    layers: Sequence[str] | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> BaseModel:
+    """Returns an adapted copy of the model, and saves it in the folder `out` if one is given.
+
+    Args:
+        data: A few labelled tiles in xBD's layout. Or give `pre`, `post` and `labels`.
+        labels: Points or polygons whose attribute `field` holds a grade. Of a table that `assess` wrote,
+            only the rows that were corrected or `checked` count.
+        method: `fine-tune`, or `statistics` to re-estimate batch normalisation alone.
+        layers: The only layers to fine-tune.
+    """
+    of_scene = [each is not None for each in (pre, post, labels)]
+    if not (all(of_scene) if data is None else not any(of_scene)):
+        raise ArgumentError("Give either a folder of labelled tiles, or all of --pre, --post and --labels.")
+    if out is not None:
+        on_main(lambda: require_free_folder(out, overwrite))
+    network = load_model(model)
+    config = network.config
+    if config.task != "damage":
+        raise ModelError(
+            f"{network.folder or network.name}: is a {config.task} model, and adapt needs a damage model."
+        )
+    if pre is not None and post is not None and labels is not None:
+        scenes = [Scene(pre, bands, config.bands), Scene(post, post_bands or bands, config.bands)]
+        dates = [Imagery(scene, config.value_range, config.radiometry) for scene in scenes]
+        tiles = scene_tiles(
+            dates, plan_grids(scenes, config.resolution, None, resolution).model, read_layer(labels), field
+        )
+    else:
+        tiles = open_tiles(data or [], bands).for_training()
+    adapted = adapt_model(network, tiles, method, steps, lr, layers, seed)
+    if out is not None:
+        on_main(lambda: adapted.save(out, overwrite))
+    return adapted
