@@ -54,10 +54,11 @@ def read_text(path: PathLike, max_bytes: int, error: type[Exception] = FileError
     """The text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
         with Path(path).open("rb") as file:
-            raw = file.read(max_bytes + 1)
+            size = os.fstat(file.fileno()).st_size
+            raw = file.read(size + 1 if size else max_bytes + 1) if size <= max_bytes else b""
     except OSError as cause:
         raise error(f"{path}: cannot be opened: {cause.strerror}. Check the path.") from cause
-    if len(raw) > max_bytes:
+    if max(size, len(raw)) > max_bytes:
         raise error(
             f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file."
         )

@@ -1,11 +1,19 @@
 import os
+import sys
 from pathlib import Path
 
+import cv2
+import numpy as np
 import pytest
+import torch
 
 from metadamagenet.cli import main
+from metadamagenet.dataset.synthetic import make_town, write_xbd
+from metadamagenet.geo.masks import write_png
+from tests.helpers import ROOT, ColourModel
 
-ROOT = Path(__file__).parent.parent
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 
 @pytest.fixture(scope="session")
@@ -36,3 +44,45 @@ def cli(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def towns(tmp_path_factory):
+    """Synthetic xBD, as the splits `train` and `val` of two disasters."""
+    root = tmp_path_factory.mktemp("towns")
+    write_xbd(root / "train", 8, 160, seed=1)
+    write_xbd(root / "val", 5, 160, seed=2)
+    return root
+
+
+@pytest.fixture(scope="session")
+def colour_model(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("colours") / "model"
+    ColourModel().save(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def binary_data(tmp_path_factory):
+    """Synthetic `change/` and `roads/`, in which the foreground is badly damaged houses and streets."""
+    root = tmp_path_factory.mktemp("binary")
+    for seed, split in enumerate(("train", "train", "val")):
+        town, wrecks = make_town(160, 160, seed), np.zeros((160, 160), np.uint8)
+        for corners, grade in zip(town.outlines, town.grades, strict=True):
+            cv2.fillPoly(wrecks, [corners.astype(np.int32)], 255 * (grade >= 3))
+        streets = np.uint8(255) * ((np.arange(160)[:, None] % 100 < 12) | (np.arange(160) < 12))
+        files = {
+            "change/{}/A": town.pre,
+            "change/{}/B": town.post,
+            "change/{}/label": wrecks,
+            "roads/{}/images": town.pre,
+            "roads/{}/masks": streets,
+        }
+        for folder, values in files.items():
+            write_png(root / folder.format(split) / f"{seed}.png", values)
+    return root

@@ -71,6 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 show_other(message, category, *place, **more)  # type: ignore[arg-type]
 
         warnings.showwarning = show
+        warnings.simplefilter("default", MetaDamageNetWarning)
         try:
             _build_app()(
                 _with_single_values(sys.argv[1:] if arguments is None else arguments), "metadamagenet"

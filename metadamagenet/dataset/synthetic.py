@@ -6,6 +6,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import rasterio.crs
 import shapely
 from affine import Affine
 
@@ -14,10 +15,11 @@ from metadamagenet.files import PathLike
 from metadamagenet.geo.grid import Array
 from metadamagenet.geo.masks import write_png
 from metadamagenet.geo.raster import open_dataset
+from metadamagenet.geo.tables import write_geojson
 
-__all__ = ["Town", "make_town", "write_scene", "write_xbd"]
+__all__ = ["Town", "make_town", "write_labels", "write_scene", "write_xbd"]
 
-CRS = "EPSG:32631"
+CRS = rasterio.crs.CRS.from_epsg(32631)
 TRANSFORM = Affine(0.5, 0, 500_000, 0, -0.5, 100_000)
 """Half-metre pixels in the open Atlantic, where nobody can take the town for a real one."""
 
@@ -146,3 +148,11 @@ def write_scene(folder: PathLike, town: Town) -> tuple[Path, Path]:
         ) as raster:
             raster.write(image.transpose(2, 0, 1))
     return paths
+
+
+def write_labels(path: PathLike, town: Town, count: int) -> Path:
+    """GeoJSON points on that many of the scene's houses, with the attribute `damage`."""
+    chosen = np.random.default_rng(0).permutation(len(town.grades))[:count]
+    points = shapely.points([TRANSFORM @ tuple(town.outlines[house].mean(axis=0)) for house in chosen])
+    write_geojson(Path(path), np.asarray(points), CRS, {"damage": np.array(town.grades)[chosen]})
+    return Path(path)

@@ -109,7 +109,7 @@ def _masked(values: Array, declared_type: str) -> Array:
     return np.ma.array(texts, mask=[value is None for value in texts])
 
 
-def _only_layer(path: Path, source: Path | str | bytes) -> str:
+def _only_layer(path: Path, source: Path | str) -> str:
     names = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
     if len(names) != 1:
         raise LabelError(
@@ -141,7 +141,7 @@ def read_layer(path: PathLike) -> Layer:
             source = read_json_text(path, MAX_LAYER_TEXT_BYTES, LabelError).strip().encode()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # GDAL's remarks on single rows, which come out marked anyway
-            layer = _only_layer(path, source)
+            layer = None if isinstance(source, bytes) else _only_layer(path, source)
             meta, _, shapes, values = pyogrio.raw.read(source, layer, force_2d=True, datetime_as_string=True)
         crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
         columns = zip(meta["fields"], values, meta["dtypes"], strict=True)

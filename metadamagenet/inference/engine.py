@@ -15,6 +15,7 @@ from metadamagenet.inference.folding import folded_copy
 from metadamagenet.inference.onnx_graph import OnnxRunner, to_onnx
 from metadamagenet.models import BaseModel
 from metadamagenet.models.ensemble import Composite
+from metadamagenet.models.layers import to_channels_last
 from metadamagenet.runner.processes import autocast, choose_precision, get_accelerator
 
 __all__ = ["Backend", "Engine"]
@@ -28,7 +29,9 @@ class _TorchRunner(nn.Module):
         self.config, self.device, self.dtype = model.config, device, dtype
         self.layout = torch.channels_last if fold else torch.contiguous_format
         network = folded_copy(model, model.config.channels) if fold else copy.deepcopy(model).eval()
-        self.network = network.to(device).to(memory_format=self.layout)  # type: ignore[call-overload]
+        self.network = network.to(device)
+        if fold:
+            to_channels_last(self.network)
         # torch spreads one pass over all cores. Other threads read and write meanwhile.
         self._one_at_a_time = threading.Lock()
 

@@ -37,7 +37,7 @@ def _find_pairs(network: nn.Module, example: Tensor) -> dict[str, str]:
     for hook in hooks:
         hook.remove()
     consumers: dict[Any, int] = {}
-    pending = [result.grad_fn]
+    pending = [result.grad_fn] if result.grad_fn else []
     while pending:
         for source, _ in pending.pop().next_functions:
             if source is not None:

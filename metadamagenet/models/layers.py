@@ -31,6 +31,13 @@ def crop_like(outputs: Tensor, images: Tensor) -> Tensor:
     return outputs[..., : images.shape[-2], : images.shape[-1]]
 
 
+def to_channels_last(network: nn.Module) -> None:
+    """Lays convolutions' weights out as fast kernels read them. `Module.to` would refuse any 5-D tensor."""
+    for parameter in network.parameters():
+        if parameter.ndim == 4:
+            parameter.data = parameter.data.to(memory_format=torch.channels_last)
+
+
 def full_precision(logits: Tensor) -> Tensor:
     return logits.to(torch.promote_types(logits.dtype, torch.float32))
 

@@ -20,6 +20,7 @@ from metadamagenet.errors import ArgumentError, TrainingError
 from metadamagenet.files import PathLike
 from metadamagenet.losses.base import joined_batch
 from metadamagenet.models import BaseModel
+from metadamagenet.models.layers import to_channels_last
 from metadamagenet.models.storage import versioned_folder
 from metadamagenet.progress import progress
 from metadamagenet.runner import run_folder
@@ -161,7 +162,7 @@ class Trainer:
         settings = self.settings()
         if self.validation_params:
             warn_of_shared_samples(self.dataloader, self.validation_params.dataloader)
-        self.model.to(self.step.device).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        to_channels_last(self.model.to(self.step.device))
         self._network, self._loader = self._distribute()
         self._average = WeightAverage(self.model, self.average) if self.average else None
         self._scaler = torch.amp.GradScaler(self.step.device.type, enabled=self.step.dtype == torch.float16)

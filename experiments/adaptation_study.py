@@ -1,0 +1,165 @@
+"""Which way of adapting to an unseen disaster works best? Run it again to resume.
+
+    python experiments/adaptation_study.py XBD --out runs/study
+
+XBD holds the splits `train` and `val`. A base model is trained without the held-out disasters. Four copies
+then train for the same time each: ordinarily, or by a meta-learning method. On each held-out disaster, every
+copy adapts by the same steps to the same few `train` tiles, and is scored on that disaster's `val` tiles.
+"""
+
+import argparse
+import json
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from tabulate import tabulate
+
+import metadamagenet as mdn
+from metadamagenet.cli.allocator import keep_freed_memory
+from metadamagenet.dataset import discover_directory, group_by_disasters
+from metadamagenet.outputs import write_json
+
+REPTILE = {
+    "meta.method": "reptile",
+    "meta.layers": None,
+    "meta.inner_steps": 6,
+    "meta.inner_optimizer": {"name": "adamw", "lr": 2e-4, "weight_decay": 0},
+    "optimizer": {"name": "sgd", "lr": 0.5, "weight_decay": 0},
+}
+SECOND_STAGES: dict[str, tuple[str, dict[str, Any]]] = {
+    "ordinary": ("damage", {"optimizer.lr": 4e-4}),
+    "reptile": ("damage-meta", REPTILE),
+    "first-order": ("damage-meta", {"meta.method": "first-order"}),
+    "maml": ("damage-meta", {}),
+}
+# For each method: the second stage that it starts from, and how it adapts.
+METHODS = {
+    "no adaptation": ("ordinary", None),
+    "new statistics": ("ordinary", "statistics"),
+    "fine-tuning": ("ordinary", "fine-tune"),
+    "Reptile": ("reptile", "fine-tune"),
+    "first-order MAML": ("first-order", "fine-tune"),
+    "MAML": ("maml", "fine-tune"),
+}
+MEASURES = {"localization_f1": "localisation F1", "mean_grade_f1": "mean F1 of the grades present"}
+
+
+def train_models(options: argparse.Namespace) -> None:
+    stages = {"base": ("damage", {})} | SECOND_STAGES
+    for name, (recipe, changes) in stages.items():
+        if not (options.out / name / "scores.json").exists():
+            start = None if name == "base" else str(options.out / "base")
+            mdn.train(
+                recipe,
+                options.data / "train",
+                options.out / name,
+                val=options.data / "val",
+                minutes=options.base_minutes if name == "base" else options.stage_minutes,
+                changes={"data.exclude_disasters": options.held_out, "start_from": start} | changes,
+                resume=True,
+            )
+
+
+def run_trials(options: argparse.Namespace) -> dict[str, dict[str, float]]:
+    path = options.out / "trials.json"
+    trials = json.loads(path.read_text()) if path.exists() else {}
+    train, val = (
+        dict(group_by_disasters(discover_directory(options.data / split))) for split in ("train", "val")
+    )
+    for draw, shots, disaster, method in product(
+        range(options.draws), options.shots, options.held_out, METHODS
+    ):
+        stage, adaptation = METHODS[method]
+        if (key := trial_key(method, disaster, shots, draw)) in trials:
+            continue
+        model = mdn.load_model(options.out / stage)
+        if adaptation:
+            order = np.random.default_rng(draw).permutation(len(train[disaster]))
+            support = [train[disaster][index] for index in order[:shots]]
+            steps = {"steps": options.steps} if options.steps else {}
+            model = mdn.adapt(support, model=model, method=adaptation, seed=draw, **steps)
+        scores = mdn.evaluate(val[disaster], model)
+        trials[key] = {name: value for name, value in scores.items() if isinstance(value, float)}
+        write_json(path, trials)
+        print(key, {measure: round(scores[measure], 3) for measure in MEASURES}, flush=True)
+    return trials
+
+
+def trial_key(method: str, disaster: str, shots: int, draw: int) -> str:
+    return f"{method}/{disaster}" + (f"/{shots}/{draw}" if METHODS[method][1] else "")
+
+
+def spread(
+    trials: dict[str, Any], method: str, disasters: Sequence[str], measure: str, options: argparse.Namespace
+) -> Iterator[tuple[float, float]]:
+    """For each number of tiles: the mean and the deviation over the draws, of the mean over the disasters."""
+    for shots in options.shots:
+        draws = [
+            np.mean([trials[trial_key(method, each, shots, draw)][measure] for each in disasters])
+            for draw in range(options.draws)
+        ]
+        yield float(np.mean(draws)), float(np.std(draws, ddof=min(1, options.draws - 1)))
+
+
+def write_results(trials: dict[str, Any], options: argparse.Namespace) -> str:
+    groups = {"both": options.held_out} | {disaster: [disaster] for disaster in options.held_out}
+    tables, figure = [], Figure((12, 6.5), layout="constrained")
+    panels = figure.subplots(len(MEASURES), len(groups)).flat
+    for axes, (measure, (name, disasters)) in zip(panels, product(MEASURES, groups.items()), strict=True):
+        rows = {method: list(spread(trials, method, disasters, measure, options)) for method in METHODS}
+        cells = [
+            [method, *(f"{mean:.3f} ± {deviation:.3f}" for mean, deviation in row)]
+            for method, row in rows.items()
+        ]
+        tables.append(
+            tabulate(
+                cells,
+                [f"{name}: {MEASURES[measure]}", *(f"{shots} tile(s)" for shots in options.shots)],
+                "github",
+            )
+        )
+        for number, (method, row) in enumerate(rows.items()):
+            axes.errorbar(
+                np.add(options.shots, 0.08 * number - 0.2),
+                *zip(*row, strict=True),
+                marker="o^sDvP"[number],
+                capsize=2,
+                label=method,
+            )
+        axes.set(title=name, xlabel="labelled tiles", ylabel=MEASURES[measure], xticks=options.shots)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS))
+    figure.savefig(options.out / "study.png", dpi=80)
+    (options.out / "study.md").write_text(text := "\n\n".join(tables) + "\n", encoding="utf-8")
+    return text
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--held-out", nargs="+", default=["hurricane-michael", "palu-tsunami"])
+    parser.add_argument("--shots", nargs="+", type=int, default=[1, 5, 10])
+    parser.add_argument("--draws", type=int, default=3)
+    parser.add_argument("--base-minutes", type=float, default=10)
+    parser.add_argument("--stage-minutes", type=float, default=2.5)
+    parser.add_argument("--steps", type=int, help="of adaptation; by default as in `adapt`")
+    options = parser.parse_args(arguments)
+    settings = {
+        name: str(vars(options)[name]) for name in ("held_out", "base_minutes", "stage_minutes", "steps")
+    }
+    if (path := options.out / "settings.json").exists() and json.loads(path.read_text()) != settings:
+        parser.error(f"{options.out} was started with other settings: {path.read_text()}")
+    write_json(path, settings)
+    train_models(options)
+    print(write_results(run_trials(options), options))
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    main()

@@ -1,0 +1,127 @@
+"""Measures each speed target beside its baseline, every measurement in a fresh process. Linux only."""
+
+import argparse
+import os
+import platform
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from tabulate import tabulate
+
+from benchmarks import counting, loading, networks, scenes
+from benchmarks.measuring import Timing, in_own_process, peak_rate
+
+ROWS = ("assess", "inference", "training", "loading", "metric", "help")
+
+
+@cache
+def peak(kind: str) -> float:
+    timing = in_own_process(True, peak_rate, kind)
+    return (timing.gflop or 0) / timing.seconds
+
+
+def row(work: str, baseline: Timing, ours: Timing, target: str) -> list[str]:
+    share = f"{ours.gflop / ours.seconds / peak(ours.kind):.0%} of {ours.kind}" if ours.gflop else ""
+    times = [
+        f"{timing.seconds:.3g}" if timing.seconds < 100 else f"{timing.seconds:.0f}"
+        for timing in (baseline, ours)
+    ]
+    return [
+        work,
+        *times,
+        f"{baseline.seconds / ours.seconds:.1f}",
+        target,
+        f"{baseline.peak_gb:.2f} / {ours.peak_gb:.2f}",
+        share,
+    ]
+
+
+def both(measure: Callable[..., Timing], *arguments: Any) -> tuple[Timing, Timing]:
+    """The baseline runs on the system's allocator, and the tuned path on the command's."""
+    return in_own_process(False, measure, *arguments, False), in_own_process(True, measure, *arguments, True)
+
+
+def assess_rows(options: argparse.Namespace, work: Path, notes: list[str]) -> Iterator[list[str]]:
+    large, small = options.tiles, round(options.tiles / 10**0.5)
+    for tiles in (large, small):
+        scenes.prepare(options.data, work, tiles)
+    forward = in_own_process(False, networks.inference, "EfficientUnetB0", scenes.TILE, False)
+    ours, tenth = (in_own_process(True, scenes.assess, work, tiles) for tiles in (large, small))
+    yield row(
+        f"`assess`, {large * scenes.TILE:,} pixels square",
+        replace(forward, seconds=forward.seconds * large**2),
+        ours,
+        "15",
+    )
+    notes.append(
+        f"`assess` on {large**2 / small**2:.1f} times the pixels takes {ours.seconds / tenth.seconds:.1f} times the time "
+        f"and {(ours.peak_gb or 0) / (tenth.peak_gb or 1):.2f} times the memory."
+    )
+
+
+def measure(options: argparse.Namespace, work: Path, notes: list[str]) -> Iterator[list[str]]:
+    if "assess" in options.rows:
+        yield from assess_rows(options, work, notes)
+    for unet in options.unets if "inference" in options.rows else ():
+        yield row(
+            f"`{unet}` classifier, {options.side} pixels square",
+            *both(networks.inference, unet, options.side),
+            "4",
+        )
+    if "training" in options.rows:
+        yield row(
+            f"training step, {networks.STEP_BATCH} pairs of {networks.STEP_SIDE}",
+            *both(networks.training_step),
+            "2.5",
+        )
+    if "loading" in options.rows:
+        loading.prepare(options.data, work)
+        yield row(f"loading and augmenting a crop of {loading.SIDE}", *both(loading.crops, work), "5")
+    if "metric" in options.rows:
+        yield row("the metric's update, 12 pairs", *both(counting.update, options.data), "3")
+    if "help" in options.rows:
+        seconds, imports_torch = scenes.help_text()
+        notes.append(f"`--help` takes {seconds:.2f} s and imports {'' if imports_torch else 'no '}torch.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    default_data = os.environ.get("METADAMAGENET_DATA", Path(__file__).parents[3] / "shared" / "data")
+    parser.add_argument("--data", type=Path, default=default_data, help="holds xbd/ and xview2-scoring/")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
+    parser.add_argument(
+        "--unets",
+        nargs="+",
+        choices=networks.UNETS,
+        default=["EfficientUnetB0", "EfficientUnetB4SCSE", "Resnet34Unet", "SeResnext50Unet"],
+    )
+    parser.add_argument("--side", type=int, default=1024, help="of the U-Nets' images")
+    parser.add_argument("--tiles", type=int, default=13, help="along each side of the large scene")
+    parser.add_argument("--work", type=Path, help="keeps the prepared files for the next run")
+    options = parser.parse_args()
+    notes: list[str] = []
+    with tempfile.TemporaryDirectory() as temporary:
+        rows = list(measure(options, options.work or Path(temporary), notes))
+    headers = [
+        "work",
+        "baseline (s)",
+        "ours (s)",
+        "times as fast",
+        "target",
+        "peak GB, baseline / ours",
+        "share of peak rate",
+    ]
+    print(tabulate(rows, headers, "github", disable_numparse=True), *notes, sep="\n\n")
+    if peak.cache_info().currsize:
+        rates = ", ".join(f"{peak(kind):,.0f} in {kind}" for kind in ("float32", "bfloat16", "int8"))
+        print(f"\nPeak rate of a matrix product, in billions of operations a second: {rates}.")
+    print(f"\n{torch.get_num_threads()} cores, {platform.machine()}, torch {torch.__version__}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""Every example script and notebook, in miniature."""
+
+import csv
+import importlib
+import json
+import shutil
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import metadamagenet as mdn
+from metadamagenet.dataset.synthetic import write_xbd
+from tests.helpers import ROOT, read_raster, write_raster
+
+EXPERIMENTS = ROOT / "experiments"
+
+
+@pytest.fixture(autouse=True)
+def importable(monkeypatch):
+    monkeypatch.syspath_prepend(EXPERIMENTS)
+
+
+def run(script, *arguments):
+    importlib.import_module(script).main([str(argument) for argument in arguments])
+
+
+@pytest.mark.parametrize("script", sorted(path.stem for path in EXPERIMENTS.glob("thesis_*.py")))
+def test_the_thesis_stages(script, tmp_path):
+    backbone = importlib.import_module(script).BACKBONE
+    data, val = write_xbd(tmp_path / "train", 2, 96), write_xbd(tmp_path / "val", 1, 32, seed=1)
+    changes = ["train.epochs=1", "augment.4.dsize=32", "model.pretrained_backbone=false"]
+    arguments = [
+        "localise",
+        "classify",
+        "tune",
+        "--data",
+        data,
+        "--val",
+        val,
+        "--out",
+        tmp_path,
+        *(f"--set={each}" for each in changes),
+    ]
+    importlib.import_module("thesis").main(backbone, [str(argument) for argument in arguments])
+    runs, stems = tmp_path / backbone.unet / "seed-0", []
+    for stage, rate in (
+        ("localise", backbone.localise.rate),
+        ("classify", backbone.classify.rate),
+        ("tune", backbone.tune_rate),
+    ):
+        with (runs / stage / "metrics.csv").open() as file:
+            assert float(next(csv.DictReader(file))["lr"]) == rate
+        stems.append(mdn.load_model(runs / stage).unet.last[0].weight)
+    # One step of Adam moves a weight by its rate, so each stage did start from the one before.
+    assert (stems[1] - stems[0]).abs().max().item() == pytest.approx(backbone.classify.rate, rel=0.05)
+    assert (stems[2] - stems[1]).abs().max().item() == pytest.approx(backbone.tune_rate, rel=0.05)
+    shutil.rmtree(runs)
+
+
+def test_change_detection(binary_data, tmp_path):
+    run("change_detection", binary_data / "change", "--out", tmp_path, "--minutes", 0.01)
+    both, either = (read_raster(tmp_path / rule / "predictions" / "2.png") for rule in ("and", "or"))
+    assert (both <= either).all()
+    assert either.any()
+
+
+def test_road_extraction(binary_data, tmp_path):
+    run("road_extraction", binary_data / "roads", "--out", tmp_path, "--minutes", 0.01)
+    red, _, blue = read_raster(tmp_path / "validation" / "errors" / "2.png") > 0
+    assert np.array_equal(red, read_raster(tmp_path / "validation" / "predictions" / "2.png") > 0)
+    assert not (red & blue).any()
+
+
+def test_land_cover(tmp_path):
+    ids = np.repeat(np.uint8([[3, 7]] * 20), 15, axis=1)
+    image, labels = (
+        write_raster(tmp_path / "band.tif", ids * np.int16(100)),
+        write_raster(tmp_path / "ids.tif", ids),
+    )
+    run("land_cover", image, "--labels", labels, "--out", tmp_path / "out", "--minutes", 0.02)
+    assert set(read_raster(tmp_path / "out" / "map.tif").ravel()) <= {3, 7}
+
+
+def test_the_adaptation_study_and_its_resume(tmp_path, monkeypatch):
+    write_xbd(tmp_path / "train", 12, 112)
+    write_xbd(tmp_path / "val", 10, 112, seed=1)
+    budgets = ("--base-minutes", 0.001, "--stage-minutes", 0.001, "--steps", 1, "--shots", 1, "--draws", 1)
+    arguments = (
+        "adaptation_study",
+        tmp_path,
+        "--out",
+        tmp_path / "study",
+        "--held-out",
+        "synthetic-1",
+        *budgets,
+    )
+    run(*arguments)
+    trials, table = (
+        json.loads((tmp_path / "study" / "trials.json").read_text()),
+        (tmp_path / "study" / "study.md").read_text(),
+    )
+    assert len(trials) == 6
+    assert f"{trials['MAML/synthetic-1/1/0']['mean_grade_f1']:.3f} ± 0.000" in table
+    for name in ("train", "adapt", "evaluate"):
+        monkeypatch.setattr(mdn, name, lambda *_, **__: pytest.fail("finished work was done again"))
+    run(*arguments)
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in EXPERIMENTS.glob("*.ipynb")))
+def test_a_notebook_is_stored_bare_and_shows_pictures(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = nbformat.read(EXPERIMENTS / name, as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs for cell in cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    shown = [any("image/png" in output.get("data", {}) for output in cell.outputs) for cell in cells]
+    assert shown == ["show" in cell.source.splitlines()[-1] and "import" not in cell.source for cell in cells]
+    assert sum(shown) >= 2

@@ -1,0 +1,87 @@
+import csv
+
+import numpy as np
+import pytest
+import torch
+
+import metadamagenet as mdn
+from metadamagenet.dataset.scene_labels import read_grades
+from metadamagenet.dataset.synthetic import make_town, write_labels, write_scene
+from metadamagenet.errors import LabelError
+from metadamagenet.geo.vectors import read_layer
+from metadamagenet.losses import CrossEntropyLoss
+from metadamagenet.runner.adaptation import SparingAbsent
+from tests.helpers import ColourModel, read_rows, village, write_raster
+
+
+def changed_layers(before, after):
+    theirs = after.state_dict()
+    return {name for name, tensor in before.state_dict().items() if not torch.equal(tensor, theirs[name])}
+
+
+def test_a_few_tiles_raise_the_score(towns, tmp_path, cli):
+    cli("adapt", towns / "train", "--out", tmp_path / "adapted", "--steps", 25)
+    before, after = (
+        mdn.evaluate(towns / "val", model)["mean_grade_f1"] for model in (None, tmp_path / "adapted")
+    )
+    assert after > before + 0.1
+    assert not any(
+        "running" in name for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted"))
+    )
+
+
+def test_new_statistics_change_no_weight(towns):
+    changed = changed_layers(mdn.load_model(), mdn.adapt(towns / "train", method="statistics"))
+    assert {name.rpartition(".")[2] for name in changed} == {
+        "running_mean",
+        "running_var",
+        "num_batches_tracked",
+    }
+
+
+def test_graded_points_teach_only_the_grades(tmp_path, cli):
+    pre, post = write_scene(tmp_path, town := make_town(200, 300))
+    labels = write_labels(tmp_path / "points.geojson", town, 12)
+    cli(
+        "adapt", "--pre", pre, "--post", post, "--labels", labels, "--out", tmp_path / "adapted", "--steps", 3
+    )
+    assert {
+        name.partition(".")[0]
+        for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted"))
+    } == {"grade_head"}
+    assert (
+        "--pre, --post and --labels" in cli("adapt", "--pre", pre, "--out", tmp_path / "other", status=2).err
+    )
+
+
+def test_an_absent_grade_is_hardly_pushed_down():
+    logits, target = torch.zeros(1, 5, 1, 1, requires_grad=True), torch.ones(1, 1, 1, dtype=torch.int64)
+    SparingAbsent(CrossEntropyLoss(), [2, 4])(logits, target).backward()
+    assert logits.grad.flatten().tolist() == pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=2e-3)
+
+
+def test_only_corrected_or_checked_rows_of_an_assessment_are_labels(tmp_path):
+    pre, post, _ = village()
+    mdn.assess(
+        write_raster(tmp_path / "a.tif", pre),
+        write_raster(tmp_path / "b.tif", post),
+        tmp_path / "out",
+        model=ColourModel(),
+    )
+    with pytest.raises(LabelError, match="only a model's own grades"):
+        read_grades(read_layer(tmp_path / "out" / "buildings.gpkg"), None)
+    rows = read_rows(tmp_path / "out")
+
+    def grades(field=None):
+        with (tmp_path / "edited.csv").open("w", newline="") as file:
+            writer = csv.DictWriter(file, rows[0], delimiter=";")
+            writer.writeheader()
+            writer.writerows(rows)
+        return read_grades(read_layer(tmp_path / "edited.csv"), field)
+
+    rows[0]["damage"], rows[1]["label"], rows[3]["checked"] = "3", "Destroyed", "TRUE"
+    assert np.array_equal(grades(), [3, 4, 0, 4])
+    assert np.array_equal(grades("damage"), [3, 2, 3, 4])
+    rows[2]["damage"] = "gone"
+    with pytest.raises(LabelError, match=r"edited\.csv: row 3, damage: 'gone'"):
+        grades()
