@@ -20,7 +20,7 @@ from tabulate import tabulate
 
 import metadamagenet as mdn
 from metadamagenet.cli.allocator import keep_freed_memory
-from metadamagenet.dataset import discover_directory, group_by_disasters
+from metadamagenet.dataset import discover_directory, group_by_disasters, split_by_disasters
 from metadamagenet.outputs import write_json
 
 REPTILE = {
@@ -50,6 +50,9 @@ MEASURES = {"localization_f1": "localisation F1", "mean_grade_f1": "mean F1 of t
 
 def train_models(options: argparse.Namespace) -> None:
     stages = {"base": ("damage", {})} | SECOND_STAGES
+    # Validation only monitors these runs, so ten tiles of the other disasters do.
+    others, _ = split_by_disasters(discover_directory(options.data / "val"), options.held_out)
+    largest = sorted((records for _, records in group_by_disasters(others)), key=len)[-2:]
     for name, (recipe, changes) in stages.items():
         if not (options.out / name / "scores.json").exists():
             start = None if name == "base" else str(options.out / "base")
@@ -57,7 +60,7 @@ def train_models(options: argparse.Namespace) -> None:
                 recipe,
                 options.data / "train",
                 options.out / name,
-                val=options.data / "val",
+                val=[record for records in largest for record in records[:5]],
                 minutes=options.base_minutes if name == "base" else options.stage_minutes,
                 changes={"data.exclude_disasters": options.held_out, "start_from": start} | changes,
                 resume=True,
@@ -67,12 +70,8 @@ def train_models(options: argparse.Namespace) -> None:
 def run_trials(options: argparse.Namespace) -> dict[str, dict[str, float]]:
     path = options.out / "trials.json"
     trials = json.loads(path.read_text()) if path.exists() else {}
-    train, val = (
-        dict(group_by_disasters(discover_directory(options.data / split))) for split in ("train", "val")
-    )
-    for draw, shots, disaster, method in product(
-        range(options.draws), options.shots, options.held_out, METHODS
-    ):
+    train, val = (dict(group_by_disasters(discover_directory(options.data / split))) for split in ("train", "val"))
+    for draw, shots, disaster, method in product(range(options.draws), options.shots, options.held_out, METHODS):
         stage, adaptation = METHODS[method]
         if (key := trial_key(method, disaster, shots, draw)) in trials:
             continue
@@ -112,14 +111,11 @@ def write_results(trials: dict[str, Any], options: argparse.Namespace) -> str:
     for axes, (measure, (name, disasters)) in zip(panels, product(MEASURES, groups.items()), strict=True):
         rows = {method: list(spread(trials, method, disasters, measure, options)) for method in METHODS}
         cells = [
-            [method, *(f"{mean:.3f} ± {deviation:.3f}" for mean, deviation in row)]
-            for method, row in rows.items()
+            [method, *(f"{mean:.3f} ± {deviation:.3f}" for mean, deviation in row)] for method, row in rows.items()
         ]
         tables.append(
             tabulate(
-                cells,
-                [f"{name}: {MEASURES[measure]}", *(f"{shots} tile(s)" for shots in options.shots)],
-                "github",
+                cells, [f"{name}: {MEASURES[measure]}", *(f"{shots} tile(s)" for shots in options.shots)], "github"
             )
         )
         for number, (method, row) in enumerate(rows.items()):
@@ -138,21 +134,17 @@ def write_results(trials: dict[str, Any], options: argparse.Namespace) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--held-out", nargs="+", default=["hurricane-michael", "palu-tsunami"])
     parser.add_argument("--shots", nargs="+", type=int, default=[1, 5, 10])
     parser.add_argument("--draws", type=int, default=3)
-    parser.add_argument("--base-minutes", type=float, default=10)
-    parser.add_argument("--stage-minutes", type=float, default=2.5)
+    parser.add_argument("--base-minutes", type=float, default=8)
+    parser.add_argument("--stage-minutes", type=float, default=2)
     parser.add_argument("--steps", type=int, help="of adaptation; by default as in `adapt`")
     options = parser.parse_args(arguments)
-    settings = {
-        name: str(vars(options)[name]) for name in ("held_out", "base_minutes", "stage_minutes", "steps")
-    }
+    settings = {name: str(vars(options)[name]) for name in ("held_out", "base_minutes", "stage_minutes", "steps")}
     if (path := options.out / "settings.json").exists() and json.loads(path.read_text()) != settings:
         parser.error(f"{options.out} was started with other settings: {path.read_text()}")
     write_json(path, settings)

@@ -16,16 +16,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     train, val, models = options.data / "train", options.data / "val", []
     for fusion, recall_weight in (("early", 0.7), ("siamese", 1.0)):
         changes = {"model.fusion": fusion, "loss.1.w": recall_weight}
-        run = mdn.train(
-            "change", train, options.out / fusion, val=val, minutes=options.minutes, changes=changes
-        )
+        run = mdn.train("change", train, options.out / fusion, val=val, minutes=options.minutes, changes=changes)
         print(f"{fusion}: F1 {run.scores['f1']:.3f}")
         models.append(run.model)
     for rule in ("and", "or", "mean"):
         scores = mdn.evaluate(val, models, fuse=rule, save=options.out / rule)
-        print(
-            f"{rule}: F1 {scores['f1']:.3f}, precision {scores['precision']:.3f}, recall {scores['recall']:.3f}"
-        )
+        print(f"{rule}: F1 {scores['f1']:.3f}, precision {scores['precision']:.3f}, recall {scores['recall']:.3f}")
 
 
 if __name__ == "__main__":

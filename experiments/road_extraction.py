@@ -7,10 +7,7 @@ from pathlib import Path
 import metadamagenet as mdn
 from metadamagenet.report import format_scores
 
-CHANGES = {
-    "model": {"name": "classic-unet", "width": 16, "depth": 3, "dropout": 0.1},
-    "data.min_foreground": 0.05,
-}
+CHANGES = {"model": {"name": "classic-unet", "width": 16, "depth": 3, "dropout": 0.1}, "data.min_foreground": 0.05}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -20,9 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--minutes", type=float, default=5)
     options = parser.parse_args(arguments)
     val = options.data / "val"
-    run = mdn.train(
-        "roads", options.data / "train", options.out, val=val, minutes=options.minutes, changes=CHANGES
-    )
+    run = mdn.train("roads", options.data / "train", options.out, val=val, minutes=options.minutes, changes=CHANGES)
     print(format_scores(mdn.evaluate(val, run.model, tta="flips", save=options.out / "validation")))
 
 

@@ -47,18 +47,11 @@ def augmentation(crop: int) -> list[dict[str, Any]]:
 
 def recipe(backbone: Backbone, stage: str, runs: Path) -> dict[str, Any]:
     tune = backbone.classify._replace(rate=backbone.tune_rate, epochs=backbone.tune_epochs)
-    crop, batch, rate, epochs = {"localise": backbone.localise, "classify": backbone.classify, "tune": tune}[
-        stage
-    ]
+    crop, batch, rate, epochs = {"localise": backbone.localise, "classify": backbone.classify, "tune": tune}[stage]
     shared = {
         "data": {"batch_size": batch},
         "optimizer": {"lr": rate, "weight_decay": 1e-6},
-        "schedule": {
-            "decay": "milestones",
-            "warmup": 0,
-            "milestones": [0.25, 0.45, 0.65, 0.85],
-            "factor": 0.5,
-        },
+        "schedule": {"decay": "milestones", "warmup": 0, "milestones": [0.25, 0.45, 0.65, 0.85], "factor": 0.5},
         "train": {"epochs": epochs, "clip_grad_norm": 1},
         "inference": {"margin": 128},
     }
@@ -67,10 +60,7 @@ def recipe(backbone: Backbone, stage: str, runs: Path) -> dict[str, Any]:
             "task": "localization",
             "model": {"name": "localizer", "unet": backbone.unet, "pretrained_backbone": True},
             "augment": augmentation(crop),
-            "loss": [
-                {"name": "BinaryDiceLoss"},
-                {"name": "BinaryFocalLoss", "weight": backbone.focal_weight},
-            ],
+            "loss": [{"name": "BinaryDiceLoss"}, {"name": "BinaryFocalLoss", "weight": backbone.focal_weight}],
         }
     weights = {"class_weights": list(backbone.class_weights)}
     return shared | {
@@ -87,9 +77,7 @@ def recipe(backbone: Backbone, stage: str, runs: Path) -> dict[str, Any]:
 
 
 def main(backbone: Backbone, arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=f"Train {backbone.unet} as the thesis does. Run it again to resume."
-    )
+    parser = argparse.ArgumentParser(description=f"Train {backbone.unet} as the thesis does. Run it again to resume.")
     parser.add_argument("stages", nargs="+", choices=STAGES)
     parser.add_argument("--data", nargs="+", required=True, help="xBD's train and tier3")
     parser.add_argument("--val", required=True, help="xBD's test")
@@ -102,11 +90,6 @@ def main(backbone: Backbone, arguments: Sequence[str] | None = None) -> None:
     for stage in options.stages:
         changes = [f"seed={options.seed}", f"model.unet={options.unet}", *options.set]
         run = mdn.train(
-            recipe(backbone, stage, runs),
-            options.data,
-            runs / stage,
-            val=options.val,
-            changes=changes,
-            resume=True,
+            recipe(backbone, stage, runs), options.data, runs / stage, val=options.val, changes=changes, resume=True
         )
         print(f"{run.folder}\n{format_scores(run.scores)}")

@@ -62,9 +62,7 @@ class MissingExtraError(MetaDamageNetError, ImportError):
     """An optional dependency is not installed."""
 
     def __init__(self, package: str, extra: str) -> None:
-        super().__init__(
-            f"{package} is not installed. In a checkout of metadamagenet, run: pip install '.[{extra}]'"
-        )
+        super().__init__(f"{package} is not installed. In a checkout of metadamagenet, run: pip install '.[{extra}]'")
 
 
 class MetaDamageNetWarning(UserWarning):

@@ -59,9 +59,7 @@ def read_text(path: PathLike, max_bytes: int, error: type[Exception] = FileError
     except OSError as cause:
         raise error(f"{path}: cannot be opened: {cause.strerror}. Check the path.") from cause
     if max(size, len(raw)) > max_bytes:
-        raise error(
-            f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file."
-        )
+        raise error(f"{path}: is larger than the limit of {max_bytes:,} bytes. Check that it is the right file.")
     try:
         text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError as cause:

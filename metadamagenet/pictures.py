@@ -13,15 +13,7 @@ __all__ = ["errors"]
 Colour = tuple[int, int, int]
 # Okabe-Ito, then Tol's muted colours.
 _CLASS_COLOURS: tuple[Colour, ...] = (
-    *(
-        (0, 114, 178),
-        (240, 228, 66),
-        (0, 158, 115),
-        (213, 94, 0),
-        (86, 180, 233),
-        (230, 159, 0),
-        (204, 121, 167),
-    ),
+    *((0, 114, 178), (240, 228, 66), (0, 158, 115), (213, 94, 0), (86, 180, 233), (230, 159, 0), (204, 121, 167)),
     *((51, 34, 136), (17, 119, 51), (153, 153, 51), (136, 34, 85), (68, 170, 153)),
 )
 
@@ -29,17 +21,13 @@ _CLASS_COLOURS: tuple[Colour, ...] = (
 def class_colours(task: str, count: int) -> list[Colour]:
     if task == "landcover":
         return [_CLASS_COLOURS[index % len(_CLASS_COLOURS)] for index in range(count)]
-    return (
-        [(0, 0, 0), *(grade.colour for grade in GRADES)] if task == "damage" else [(0, 0, 0), (255, 255, 255)]
-    )
+    return [(0, 0, 0), *(grade.colour for grade in GRADES)] if task == "damage" else [(0, 0, 0), (255, 255, 255)]
 
 
 def of_image(image: NDArray[Any]) -> NDArray[np.uint8]:
     """From (H, W, bands) in uint8 or [0, 1]: the first three bands, or the first as grey."""
     shown = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
-    return np.ascontiguousarray(
-        shown if shown.dtype == np.uint8 else (shown.clip(0, 1) * 255 + 0.5).astype(np.uint8)
-    )
+    return np.ascontiguousarray(shown if shown.dtype == np.uint8 else (shown.clip(0, 1) * 255 + 0.5).astype(np.uint8))
 
 
 def of_mask(mask: NDArray[Any], colours: Sequence[Colour]) -> NDArray[np.uint8]:

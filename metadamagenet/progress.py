@@ -2,16 +2,15 @@
 
 import os
 import sys
-from collections.abc import Iterable
 from typing import Any
 
 from tqdm.auto import tqdm
 
 
-def progress(items: Iterable[Any] | None = None, description: str = "", **options: Any) -> "tqdm[Any]":
+def progress(items: Any = None, description: str = "", **options: Any) -> "tqdm[Any]":
     """A tqdm bar with the time left. Of several processes, only the first shows it."""
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    defaults = {
+    defaults: dict[str, Any] = {
         "disable": os.environ.get("RANK", "0") != "0",
         "mininterval": 0.2 if interactive else 30.0,
         "maxinterval": 60.0,

@@ -34,8 +34,7 @@ class ColourModel(BaseModel):
 
     def __init__(self, config=None):
         super().__init__(
-            config
-            or DAMAGE.replace(mean=(0,), std=(1,), margin=8, postprocessing=PostProcessing(min_area=16))
+            config or DAMAGE.replace(mean=(0,), std=(1,), margin=8, postprocessing=PostProcessing(min_area=16))
         )
         self.register_buffer("colours", torch.tensor(GRADE_COLOURS / 255).float().view(1, 4, 3, 1, 1))
 
@@ -52,8 +51,7 @@ def ground(height, width, seed=0):
     """Green, with enough texture to align."""
     noise = np.random.default_rng(seed).uniform(-25, 25, (height // 6 + 1, width // 6 + 1)).astype(np.float32)
     return (
-        np.array([90, 125, 90])
-        + cv2.resize(noise, (width, height), interpolation=cv2.INTER_NEAREST)[..., None]
+        np.array([90, 125, 90]) + cv2.resize(noise, (width, height), interpolation=cv2.INTER_NEAREST)[..., None]
     ).astype(np.uint8)
 
 
@@ -67,17 +65,10 @@ def village(height=200, width=240, houses=HOUSES):
     return pre, post, truth
 
 
-def write_raster(
-    path, values, transform=TRANSFORM, crs=UTM, colours=None, mask=None, driver="GTiff", **profile
-):
+def write_raster(path, values, transform=TRANSFORM, crs=UTM, colours=None, mask=None, driver="GTiff", **profile):
     values = np.atleast_3d(values)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    profile |= {
-        "height": values.shape[0],
-        "width": values.shape[1],
-        "count": values.shape[2],
-        "dtype": values.dtype,
-    }
+    profile |= {"height": values.shape[0], "width": values.shape[1], "count": values.shape[2], "dtype": values.dtype}
     profile |= {"transform": transform, "crs": crs} if transform else {}
     with open_dataset(path, "w", driver=driver, **profile) as raster:
         if colours:
@@ -100,17 +91,11 @@ def map_box(top, left, height, width, *_):
 
 def write_layer(path, shapes, crs=UTM, **columns):
     values = [
-        np.array(each, object if any(isinstance(one, str) for one in each) else None)
-        for each in columns.values()
+        np.array(each, object if any(isinstance(one, str) for one in each) else None) for each in columns.values()
     ]
     kind = "Polygon" if str(path).endswith(".shp") else "Unknown"
     pyogrio.raw.write(
-        str(path),
-        shapely.to_wkb(np.array(shapes, object)),
-        values,
-        list(columns),
-        geometry_type=kind,
-        crs=crs,
+        str(path), shapely.to_wkb(np.array(shapes, object)), values, list(columns), geometry_type=kind, crs=crs
     )
     return path
 

@@ -75,10 +75,7 @@ def test_road_extraction(binary_data, tmp_path):
 
 def test_land_cover(tmp_path):
     ids = np.repeat(np.uint8([[3, 7]] * 20), 15, axis=1)
-    image, labels = (
-        write_raster(tmp_path / "band.tif", ids * np.int16(100)),
-        write_raster(tmp_path / "ids.tif", ids),
-    )
+    image, labels = (write_raster(tmp_path / "band.tif", ids * np.int16(100)), write_raster(tmp_path / "ids.tif", ids))
     run("land_cover", image, "--labels", labels, "--out", tmp_path / "out", "--minutes", 0.02)
     assert set(read_raster(tmp_path / "out" / "map.tif").ravel()) <= {3, 7}
 
@@ -87,15 +84,7 @@ def test_the_adaptation_study_and_its_resume(tmp_path, monkeypatch):
     write_xbd(tmp_path / "train", 12, 112)
     write_xbd(tmp_path / "val", 10, 112, seed=1)
     budgets = ("--base-minutes", 0.001, "--stage-minutes", 0.001, "--steps", 1, "--shots", 1, "--draws", 1)
-    arguments = (
-        "adaptation_study",
-        tmp_path,
-        "--out",
-        tmp_path / "study",
-        "--held-out",
-        "synthetic-1",
-        *budgets,
-    )
+    arguments = ("adaptation_study", tmp_path, "--out", tmp_path / "study", "--held-out", "synthetic-1", *budgets)
     run(*arguments)
     trials, table = (
         json.loads((tmp_path / "study" / "trials.json").read_text()),

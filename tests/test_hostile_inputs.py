@@ -17,12 +17,11 @@ from tests.geo.test_scene import png_header
 from tests.helpers import run_python
 
 SQUARE = [[[3, 0.9], [3.1, 0.9], [3.1, 1], [3, 0.9]]]
-FEATURE = {
-    "type": "Feature",
-    "properties": {"a": 1, "b": "x"},
-    "geometry": {"type": "Polygon", "coordinates": SQUARE},
+FEATURE = {"type": "Feature", "properties": {"a": 1, "b": "x"}, "geometry": {"type": "Polygon", "coordinates": SQUARE}}
+BUILDING = {
+    "properties": {"subtype": "destroyed", "uid": "486b0813", "feature_type": "building"},
+    "wkt": "POLYGON ((1 1, 8.5 1, 8 8, 1 1))",
 }
-BUILDING = {"properties": {"subtype": "destroyed"}, "wkt": "POLYGON ((1 1, 8.5 1, 8 8, 1 1))"}
 READERS = {
     "label.json": (
         json.dumps({"features": {"xy": [BUILDING] * 2}}),
@@ -73,9 +72,7 @@ def mutated(text, draw):
 def test_fuzzing(name, tmp_path):
     (text, read), draw, outcomes = READERS[name], random.Random(0), Counter()
     for _ in range(300):
-        (tmp_path / name).write_bytes(
-            mutated(text, draw).encode(draw.choice(["utf-8", "utf-8", "utf-16", "latin-1"]))
-        )
+        (tmp_path / name).write_bytes(mutated(text, draw).encode(draw.choice(["utf-8", "utf-8", "utf-16", "latin-1"])))
         try:
             read(tmp_path / name)
             outcomes["read"] += 1
@@ -92,7 +89,8 @@ from metadamagenet.errors import MetaDamageNetError
 from metadamagenet.geo.scene import read_image
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.recipes import load_recipe
-readers = {".png": read_image, ".json": lambda path: read_buildings(path, True), ".geojson": read_layer, ".yaml": load_recipe}
+readers = {".png": read_image, ".geojson": read_layer, ".yaml": load_recipe}
+readers[".json"] = lambda path: read_buildings(path, True)
 in_use = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**29,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (int(resource.getrusage(resource.RUSAGE_SELF).ru_utime) + 60,) * 2)
@@ -106,9 +104,7 @@ for path in pathlib.Path(sys.argv[1]).iterdir():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_what_exceeds_the_limits_is_refused_under_caps_on_memory_and_time(tmp_path):
-    laughs = "a0: &a0 [x, x]\n" + "".join(
-        f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}, *a{n - 1}]\n" for n in range(1, 40)
-    )
+    laughs = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}, *a{n - 1}]\n" for n in range(1, 40))
     contents = {
         "deep.json": "[" * 10**7,
         "deep.geojson": '{"a":' * 10**6,

@@ -65,9 +65,7 @@ class Transform(nn.Module):
         if self.keys is None:
             return {key: value for key, value in batch.items() if is_image(key) or is_mask(key)}
         if missing := [key for key in self.keys if key not in batch]:
-            raise ArgumentError(
-                f"{type(self).__name__} is only on {missing}, but the batch has {list(batch)}."
-            )
+            raise ArgumentError(f"{type(self).__name__} is only on {missing}, but the batch has {list(batch)}.")
         return {key: batch[key] for key in self.keys}
 
     def change(self, batch: Batch) -> Batch:

@@ -137,7 +137,5 @@ class Clahe(Color):
         grey = _grey(images).float().clamp(0, 1)
         grid = max(1, min(self.grid, min(images.shape[-2:]) // 8))
         limits = drawn.flatten().tolist()
-        equalised = [
-            equalize_clahe(one, limit, (grid, grid)) for one, limit in zip(grey, limits, strict=True)
-        ]
+        equalised = [equalize_clahe(one, limit, (grid, grid)) for one, limit in zip(grey, limits, strict=True)]
         return images + (torch.stack(equalised) - grey).to(images.dtype)

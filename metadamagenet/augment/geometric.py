@@ -97,10 +97,7 @@ class RotateAndScale(Geometric):
         scale: Range = (0.9, 1.1),
     ) -> None:
         super().__init__()
-        self.center_y, self.center_x = (
-            checked_range("center_y", center_y),
-            checked_range("center_x", center_x),
-        )
+        self.center_y, self.center_x = (checked_range("center_y", center_y), checked_range("center_x", center_x))
         self.angle, self.scale = checked_range("angle", angle), checked_range("scale", scale)
         if self.scale[0] <= 0:
             raise ArgumentError(f"scale is {scale}. Give factors above 0.")
@@ -132,9 +129,7 @@ class BestCrop(Geometric):
     A box's sides are a fraction of the image's, drawn from `size_range`. Ignored pixels add nothing.
     """
 
-    def __init__(
-        self, samples: int = 5, dsize: int | Size = (512, 512), size_range: Range = (0.45, 0.55)
-    ) -> None:
+    def __init__(self, samples: int = 5, dsize: int | Size = (512, 512), size_range: Range = (0.45, 0.55)) -> None:
         super().__init__()
         self.samples, self.size_range = samples, checked_range("size_range", size_range)
         self.dsize = (dsize, dsize) if isinstance(dsize, int) else (dsize[0], dsize[1])

@@ -71,9 +71,7 @@ class Warp:
 
     def add(self, samples: Tensor, matrices: Tensor, leaves_frame: bool, size: Size | None = None) -> None:
         if size and size != self.size and len(samples) < self.count:
-            raise ArgumentError(
-                "A change of size must apply to every sample. Take it out of Random or OneOf."
-            )
+            raise ArgumentError("A change of size must apply to every sample. Take it out of Random or OneOf.")
         self._steps.append(_Step(samples, matrices.double(), self.size, leaves_frame, size is not None))
         self._whole_pixels &= bool((matrices == matrices.round()).all())
         self.size = size or self.size
@@ -101,12 +99,9 @@ class Warp:
             if step.leaves_frame:
                 reflections[step.samples] += 1 + reframed[step.samples]
             reframed[step.samples] |= step.reframes
-        sources = {
-            key: (value if is_mask(key) else value.movedim(1, -1)).numpy() for key, value in batch.items()
-        }
+        sources = {key: (value if is_mask(key) else value.movedim(1, -1)).numpy() for key, value in batch.items()}
         results = {
-            key: np.empty((self.count, *self.size, *value.shape[3:]), np.uint8)
-            for key, value in sources.items()
+            key: np.empty((self.count, *self.size, *value.shape[3:]), np.uint8) for key, value in sources.items()
         }
         for index in range(self.count):
             points = self._points(torch.tensor([index]))[0].numpy() if reflections[index] > 1 else None

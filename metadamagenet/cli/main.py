@@ -30,7 +30,7 @@ def _root(
     """Building damage assessment and change detection on satellite imagery."""
 
 
-def _build_app() -> typer.Typer:
+def build_app() -> typer.Typer:
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -73,9 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = show
         warnings.simplefilter("default", MetaDamageNetWarning)
         try:
-            _build_app()(
-                _with_single_values(sys.argv[1:] if arguments is None else arguments), "metadamagenet"
-            )
+            build_app()(_with_single_values(sys.argv[1:] if arguments is None else arguments), "metadamagenet")
         except MetaDamageNetError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)

@@ -19,19 +19,15 @@ Tta = Annotated[str | None, typer.Option(help="Test-time augmentation: flips, ro
 Bands = Annotated[str | None, typer.Option(help="The bands to use, counted from 1, such as 3,2,1.")]
 PostBands = Annotated[str | None, typer.Option(help="The post image's bands, if they differ.")]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes the random draws.")]
-Fuse = Annotated[
-    str, typer.Option(help="How several models are joined: mean; for binary masks also and, or, vote.")
-]
+Fuse = Annotated[str, typer.Option(help="How several models are joined: mean; for binary masks also and, or, vote.")]
 Rule = Annotated[str, typer.Option(help="The damage score's rule: official or thesis.")]
 Align = Annotated[bool, typer.Option(help="Measure and remove a shift between the dates.")]
 Tile = Annotated[int, typer.Option(help="Pixels a side in one pass of the model. Less needs less memory.")]
 Backend = Annotated[
-    Literal["auto", "plain", "float32", "bfloat16", "float16", "onnx", "int8"],
-    typer.Option(help="How the model runs."),
+    Literal["auto", "plain", "float32", "bfloat16", "float16", "onnx", "int8"], typer.Option(help="How the model runs.")
 ]
 Bounds = Annotated[
-    str | None,
-    typer.Option(metavar="LEFT BOTTOM RIGHT TOP", help="Only this part, in the first image's coordinates."),
+    str | None, typer.Option(metavar="LEFT BOTTOM RIGHT TOP", help="Only this part, in the first image's coordinates.")
 ]
 Resolution = Annotated[float | None, typer.Option(help="Metres a pixel, for imagery that has no CRS.")]
 

@@ -33,10 +33,7 @@ def import_albumentations() -> Any:
 
 def _apply_albumentations(transform: Any, arrays: Layers) -> Layers:
     keys = {key: "image" if key.startswith("img") else "mask" for key in arrays}
-    names = {
-        key: kind if list(keys.values()).index(kind) == at else key
-        for at, (key, kind) in enumerate(keys.items())
-    }
+    names = {key: kind if list(keys.values()).index(kind) == at else key for at, (key, kind) in enumerate(keys.items())}
     transform.add_targets({key: keys[key] for key in keys if names[key] == key})
     transform.set_random_seed(int(torch.randint(2**31, ())))  # its own generator would repeat in every worker
     changed = transform(**{names[key]: np.ascontiguousarray(array) for key, array in arrays.items()})
@@ -79,9 +76,7 @@ class TileDataset(Dataset[Sample]):
                 f"and this task needs {self.kind!r}. Give other data, or another recipe or model."
             )
         if self.tiles.normalized and radiometry != "percentile":
-            raise DatasetError(
-                f"{self.tiles.items[0].origin}: was packed normalised. Set radiometry to percentile."
-            )
+            raise DatasetError(f"{self.tiles.items[0].origin}: was packed normalised. Set radiometry to percentile.")
         self.transform, self.radiometry, self.as_bytes = transform, radiometry, as_bytes
         self._given_range = [(0, 1)] if radiometry == "percentile" else value_range
         self._cache: dict[int, Layers] = {}
@@ -185,9 +180,7 @@ def collate(samples: Sequence[Sample]) -> Sample:
     for key in samples[0]:
         values = [sample[key] for sample in samples]
         if len(shapes := {tuple(value.shape) for value in values}) > 1:
-            raise DatasetError(
-                f"The samples of a batch differ in size: {sorted(shapes)}. Train on crops of one size."
-            )
+            raise DatasetError(f"The samples of a batch differ in size: {sorted(shapes)}. Train on crops of one size.")
         is_image = key.startswith("img")
         stacked = torch.from_numpy(
             np.stack([(value.permute(1, 2, 0) if is_image else value).numpy() for value in values])

@@ -35,9 +35,7 @@ class Crops(Dataset[Sample]):
     ) -> None:
         self.dataset, self.size, self.count, self.min_foreground = dataset, size, count, min_foreground
         indices = range(len(dataset)) if indices is None else indices
-        by_tile = [
-            dataset.anchors(index) for index in progress(indices, "indexing", unit="tile", leave=False)
-        ]
+        by_tile = [dataset.anchors(index) for index in progress(indices, "indexing", unit="tile", leave=False)]
         self._tiles = np.repeat(indices, [len(anchors) for anchors in by_tile])
         anchors = np.concatenate(by_tile).astype(np.float64)
         classes, self._places = anchors[:, 0].astype(int), anchors[:, 1:3].astype(int)

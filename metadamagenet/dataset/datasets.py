@@ -62,9 +62,7 @@ class ClassificationDataset(TileDataset):
     ) -> None:
         super().__init__(source, transform, **options)
         if unclassified not in _UNCLASSIFIED_AS:
-            raise ArgumentError(
-                f"unclassified is {unclassified!r}. Use one of {', '.join(_UNCLASSIFIED_AS)}."
-            )
+            raise ArgumentError(f"unclassified is {unclassified!r}. Use one of {', '.join(_UNCLASSIFIED_AS)}.")
         self.unclassified, self.outlines = unclassified, outlines
 
     def arrange(self, layers: Layers) -> Layers:
@@ -102,12 +100,7 @@ class PatchDataset(TileDataset):
     kind = "patches"
 
     def __init__(
-        self,
-        source: DataSource,
-        transform: Any = None,
-        *,
-        class_ids: Sequence[int] | None = None,
-        **options: Any,
+        self, source: DataSource, transform: Any = None, *, class_ids: Sequence[int] | None = None, **options: Any
     ) -> None:
         super().__init__(source, transform, **options)
         self.class_ids = tuple(sorted(self.tiles.class_names) if class_ids is None else class_ids)
@@ -120,7 +113,4 @@ class PatchDataset(TileDataset):
 
     def arrange(self, layers: Layers) -> Layers:
         numbers = self._order[np.searchsorted(self._ids, layers["labels"], sorter=self._order)]
-        return {
-            "img": layers["img"],
-            "msk": np.where(numbers == len(self.class_ids), IGNORE, numbers).astype(np.uint8),
-        }
+        return {"img": layers["img"], "msk": np.where(numbers == len(self.class_ids), IGNORE, numbers).astype(np.uint8)}

@@ -42,9 +42,7 @@ def discover_directory(path: PathLike) -> list[ImageData]:
     """Every xBD pair in a split, or in all the splits below a folder. Half a pair is refused by name."""
     splits = list(_search(Path(path), lambda folder: xbd.scan_xbd(folder) if xbd.is_xbd(folder) else None))
     if not splits:
-        raise DatasetError(
-            f"{path}: holds no images/ folder with NAME_pre_disaster files. Give an xBD folder."
-        )
+        raise DatasetError(f"{path}: holds no images/ folder with NAME_pre_disaster files. Give an xBD folder.")
     raise_faults([fault for _, faults in splits for fault in faults])
     return [record for records, _ in splits for record in records]
 

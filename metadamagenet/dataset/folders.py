@@ -24,9 +24,7 @@ _LAYOUTS: dict[Kind, dict[str, tuple[str, ...]]] = {
 def find_layout(folder: Path) -> tuple[Kind, dict[str, Path]] | None:
     subfolders = {path.name.lower(): path for path in folder.iterdir() if path.is_dir()}
     for kind, layout in _LAYOUTS.items():
-        found = {
-            key: subfolders[name] for key, names in layout.items() for name in names if name in subfolders
-        }
+        found = {key: subfolders[name] for key, names in layout.items() for name in names if name in subfolders}
         if len(found) == len(layout):
             return kind, found
     return None
@@ -52,9 +50,7 @@ def folder_tiles(kind: Kind, subfolders: dict[str, Path], bands: Sequence[int] |
     for name, paths in sorted(files.items()):
         first = next(iter(paths.values()))
         if missing := [str(subfolders[key]) for key in subfolders if key not in paths]:
-            faults.append(
-                f"{first}: has no file of its name in {' or '.join(missing)}. Add it, or remove this one."
-            )
+            faults.append(f"{first}: has no file of its name in {' or '.join(missing)}. Add it, or remove this one.")
         else:
             parts = [
                 partial(read_binary_mask, path) if key == "msk" else partial(read_image, path, bands)

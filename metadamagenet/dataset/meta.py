@@ -104,7 +104,4 @@ class MetaDataLoader:
         self.epoch += 1
         order = [task for _ in range(self.rounds) for task in random.permutation(len(self.datasets)).tolist()]
         episodes = [self._episode(task, random) for task in order]
-        return (
-            episodes[start : start + self.task_set_size]
-            for start in range(0, len(episodes), self.task_set_size)
-        )
+        return (episodes[start : start + self.task_set_size] for start in range(0, len(episodes), self.task_set_size))

@@ -44,13 +44,7 @@ def write_packed(tiles: Tiles, folder: PathLike, overwrite: bool) -> None:
                 stored = np.ascontiguousarray(_narrowest(layer))
                 pixels.write(bytes(-pixels.tell() % _ALIGNMENT))
                 rows.append(
-                    [
-                        number,
-                        _LAYERS.index(key),
-                        _TYPES.index(stored.dtype.str),
-                        pixels.tell(),
-                        *(*stored.shape, 0)[:3],
-                    ]
+                    [number, _LAYERS.index(key), _TYPES.index(stored.dtype.str), pixels.tell(), *(*stored.shape, 0)[:3]]
                 )
                 pixels.write(stored.data)
             if layers.keys() & {"msk", "instances"}:
@@ -83,9 +77,7 @@ class _Pixels:
 
     def load(self, rows: Array) -> Layers:
         return {
-            _LAYERS[key]: np.ndarray(
-                (height, width, bands)[: 3 if bands else 2], _TYPES[kind], self._bytes, offset
-            )
+            _LAYERS[key]: np.ndarray((height, width, bands)[: 3 if bands else 2], _TYPES[kind], self._bytes, offset)
             for _, key, kind, offset, height, width, bands in rows.tolist()
         }
 
@@ -111,6 +103,4 @@ def packed_tiles(folder: Path) -> Tiles:
         names = {int(class_id): name for class_id, name in index["class_names"].items()}
         return Tiles(index["kind"], items, names, index["normalized"], index["resolution"])
     except (OSError, ValueError, KeyError, EOFError) as error:
-        raise DatasetError(
-            f"{folder}: is an incomplete packed dataset ({error}). Copy or pack it again."
-        ) from error
+        raise DatasetError(f"{folder}: is an incomplete packed dataset ({error}). Copy or pack it again.") from error

@@ -37,12 +37,9 @@ def _last_word(path: Path) -> str:
 def find_sets(paths: Sequence[Path]) -> dict[Path, list[Path]]:
     """Each labels' file among these, with its image files."""
     labels = [path for path in paths if _is_labels(path)]
-    images = [
-        path for path in paths if not _is_labels(path) and ("patch" in path.stem.lower() or len(paths) == 2)
-    ]
+    images = [path for path in paths if not _is_labels(path) and ("patch" in path.stem.lower() or len(paths) == 2)]
     sets = {
-        each: [path for path in images if len(labels) == 1 or _last_word(path) == _last_word(each)]
-        for each in labels
+        each: [path for path in images if len(labels) == 1 or _last_word(path) == _last_word(each)] for each in labels
     }
     return {each: sources for each, sources in sets.items() if sources}
 
@@ -54,9 +51,7 @@ def sets_of_files(paths: Sequence[Path]) -> dict[Path, list[Path]]:
     sets: dict[Path, list[Path]] = {}
     for path in paths:
         found = {
-            each: sources
-            for each, sources in find_sets(list_files(path.parent)).items()
-            if path in (each, *sources)
+            each: sources for each, sources in find_sets(list_files(path.parent)).items() if path in (each, *sources)
         }
         if not found:
             raise DatasetError(f"{path}: is no patches-image with labels beside it. Give a dataset's folder.")
@@ -84,9 +79,7 @@ class _Set:
             for plane in np.nan_to_num(self._patch(source, index).astype(np.float32)).transpose(2, 0, 1)
         ]
         labels, stored = np.full((side, side), OUTSIDE, np.int32), self._patch(self.labels, index)[..., 0]
-        known = np.where(
-            np.isfinite(stored) & (stored != self.labels.nodata), stored.astype(np.float64), OUTSIDE
-        )
+        known = np.where(np.isfinite(stored) & (stored != self.labels.nodata), stored.astype(np.float64), OUTSIDE)
         if len(known) == 1:
             labels[side // 2, side // 2] = known[0, 0]
         else:
@@ -101,9 +94,7 @@ class _Set:
             values, valid = self.labels.read(box, [1])
             found |= set(np.unique(values[valid]).tolist())
         if any(value % 1 for value in found) or len(found) > 255:
-            raise LabelError(
-                f"{self.labels.path}: holds {len(found)} values. Give up to 255 whole class ids."
-            )
+            raise LabelError(f"{self.labels.path}: holds {len(found)} values. Give up to 255 whole class ids.")
         return sorted(map(int, found))
 
 
@@ -111,26 +102,17 @@ def _set_tiles(labels: Path, sources: Sequence[Path], bands: Sequence[int] | Non
     files = [RasterFile(path, colours=False) for path in (labels, *sources)]
     counts = {file.path: file.grid.height / file.grid.width for file in files}
     if len(set(counts.values())) > 1 or counts[str(labels)] % 1:
-        raise DatasetError(
-            f"These files do not hold one whole number of square patches: {counts}. Sample again."
-        )
+        raise DatasetError(f"These files do not hold one whole number of square patches: {counts}. Sample again.")
     available = sum(len(file.band_names) for file in files[1:])
     if bands and not all(1 <= band <= available for band in bands):
         raise DatasetError(f"{sources[0]}: has {available} band(s), so it has no bands {list(bands)}.")
     patches, described = _Set(files[1:], files[0], bands), {}
     if (path := labels.parent / DESCRIPTION).is_file():
-        check_format_version(
-            path, described := read_json(path, error=DatasetError), FORMAT_VERSION, DatasetError
-        )
+        check_format_version(path, described := read_json(path, error=DatasetError), FORMAT_VERSION, DatasetError)
     names = {
-        class_id: described.get("classes", {}).get(str(class_id), str(class_id))
-        for class_id in patches.class_ids()
+        class_id: described.get("classes", {}).get(str(class_id), str(class_id)) for class_id in patches.class_ids()
     }
-    split = (
-        labels.absolute().parent.name
-        if _last_word(labels).lower().startswith("label")
-        else _last_word(labels)
-    )
+    split = labels.absolute().parent.name if _last_word(labels).lower().startswith("label") else _last_word(labels)
     items = [
         Tile(
             f"{labels.absolute().parent.name}-{labels.stem}-{index}",

@@ -58,12 +58,8 @@ def _settings(parts: dict[str, Path]) -> dict:
     given = read_json(parts["dataset"], error=DatasetError) if "dataset" in parts else {}
     settings = _SETTINGS | given if isinstance(given, dict) else {}
     numbers = [settings.get("seed"), settings.get("window")]
-    if settings.keys() != _SETTINGS.keys() or not all(
-        isinstance(each, int) and each >= 0 for each in numbers
-    ):
-        raise DatasetError(
-            f"{parts['dataset']}: may hold only `seed` and `window`, as whole numbers, and `zones`."
-        )
+    if settings.keys() != _SETTINGS.keys() or not all(isinstance(each, int) and each >= 0 for each in numbers):
+        raise DatasetError(f"{parts['dataset']}: may hold only `seed` and `window`, as whole numbers, and `zones`.")
     return settings
 
 
@@ -72,9 +68,7 @@ def region_tiles(parts: dict[str, Path], bands: Sequence[int] | None, normalize:
     settings, scenes = _settings(parts), [Scene(parts[date], bands) for date in "ab"]
     grid = overlap(scenes)
     zones = settings["zones"] or parts.get("zones")
-    dates = (
-        [Imagery(scene, radiometry="percentile", regions=zones) for scene in scenes] if normalize else scenes
-    )
+    dates = [Imagery(scene, radiometry="percentile", regions=zones) for scene in scenes] if normalize else scenes
     rasters = _Rasters(dates, open_zones(parts["label"], grid), open_zones(parts["regions"], grid))
     owners: dict[Box, int] = {}
     for box in cut(grid.box, max(settings["window"], 8)):
@@ -85,9 +79,7 @@ def region_tiles(parts: dict[str, Path], bands: Sequence[int] | None, normalize:
     if not owners:
         raise DatasetError(f"{parts['regions']}: no region lies on the imagery, which is {grid.describe()}.")
     splits = split_regions(list(set(owners.values())), settings["seed"])
-    members = {
-        split: np.array([each for each in splits if splits[each] == split]) for split in splits.values()
-    }
+    members = {split: np.array([each for each in splits if splits[each] == split]) for split in splits.values()}
     items = [
         Tile(
             f"{box.top}-{box.left}",

@@ -59,9 +59,7 @@ def _open_labels(path: PathLike, scene: Scene, field: str | None) -> tuple[Zones
     return ShapeZones(shapes[usable], scene.grid, np.array(ids)), names
 
 
-def _usable_labels(
-    scene: Scene, zones: Zones, size: int, description: str
-) -> Iterator[tuple[Array, Array, Array]]:
+def _usable_labels(scene: Scene, zones: Zones, size: int, description: str) -> Iterator[tuple[Array, Array, Array]]:
     """For each block with labels: the pixels and labels of a window around it, and where a whole patch fits."""
     for box in progress(cut(scene.grid.box, _BLOCK), description, unit="block", leave=False):
         window = box.grown(size)
@@ -70,11 +68,7 @@ def _usable_labels(
         usable[box.within(window)] = labels[box.within(window)] != OUTSIDE
         if usable.any():
             values, valid = scene.read(scene.grid.window(window))
-            yield (
-                values,
-                labels,
-                usable & (cv2.erode(valid.view(np.uint8), np.ones((size, size), np.uint8)) > 0),
-            )
+            yield (values, labels, usable & (cv2.erode(valid.view(np.uint8), np.ones((size, size), np.uint8)) > 0))
 
 
 def _draw(available: Counter[int], per_class: int | None, share: float | None, seed: int) -> dict[int, Array]:
@@ -84,14 +78,9 @@ def _draw(available: Counter[int], per_class: int | None, share: float | None, s
         key: min(per_class or (max(1, round(share * count)) if share else count), count)
         for key, count in available.items()
     }
-    if per_class and (
-        short := [f"{key} ({count})" for key, count in sorted(wanted.items()) if count < per_class]
-    ):
+    if per_class and (short := [f"{key} ({count})" for key, count in sorted(wanted.items()) if count < per_class]):
         warn(f"These classes have fewer than {per_class} places: {', '.join(short)}.")
-    return {
-        key: np.sort(random.choice(available[key], count, replace=False))
-        for key, count in sorted(wanted.items())
-    }
+    return {key: np.sort(random.choice(available[key], count, replace=False)) for key, count in sorted(wanted.items())}
 
 
 def sample(
@@ -140,9 +129,7 @@ def sample(
             f"({scene.grid.describe()}), and 1 to 255 are needed. Check its CRS, its --field, and --size."
         )
     if lost := sorted(labelled - available.keys()):
-        warn(
-            f"{labels}: the classes {lost} lie only where a patch would hold no-data or leave the imagery. They are left out."
-        )
+        warn(f"{labels}: the classes {lost} have no place whose whole patch has data, and are left out.")
     drawn = _draw(available, per_class, share, seed)
     with atomic_folder(out, overwrite, last=DESCRIPTION) as folder:
         _write_patches(folder, scene, zones, drawn, size, dense, sorted(labelled))
@@ -190,13 +177,7 @@ def _write_patches(
                 passed[key] += len(places)
                 for top, left in (places[here] - size // 2).tolist():
                     patch = slice(top, top + size), slice(left, left + size)
-                    patches.write(
-                        values[patch].transpose(2, 0, 1), window=Window(0, written * size, size, size)
-                    )
-                    label = (
-                        np.where(found[patch] == OUTSIDE, nodata, found[patch])
-                        if dense
-                        else np.array([[key]])
-                    )
+                    patches.write(values[patch].transpose(2, 0, 1), window=Window(0, written * size, size, size))
+                    label = np.where(found[patch] == OUTSIDE, nodata, found[patch]) if dense else np.array([[key]])
                     labels.write(label.astype(label_type), 1, window=Window(0, written * side, side, side))
                     written += 1

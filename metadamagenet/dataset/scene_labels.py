@@ -28,9 +28,7 @@ def _grades(layer: Layer, field: str) -> Array:
     for number, value in enumerate(layer.attributes[field].tolist(), start=1):
         try:
             grades.append(
-                0
-                if value is None or str(value).strip().lower() in ("", NOT_SEEN.name)
-                else parse_grade(value)
+                0 if value is None or str(value).strip().lower() in ("", NOT_SEEN.name) else parse_grade(value)
             )
         except LabelError as error:
             raise LabelError(f"{layer.path}: row {number}, {field}: {error}") from error
@@ -41,10 +39,7 @@ def _corrected_grades(layer: Layer) -> Array:
     """In a table that `assess` wrote, only the rows that a person changed, added or ticked are labels."""
     by_value, by_name = _grades(layer, "damage"), _grades(layer, "label")
     stated = np.array(
-        [
-            [float(str(p or 0).replace(",", ".")) for p in layer.attributes[key].tolist()]
-            for key in _ASSESSED[3:]
-        ]
+        [[float(str(p or 0).replace(",", ".")) for p in layer.attributes[key].tolist()] for key in _ASSESSED[3:]]
     )
     rows, best = np.arange(len(by_value)), stated.max(axis=0, initial=0)
     value_changed, name_changed = (
@@ -54,9 +49,7 @@ def _corrected_grades(layer: Layer) -> Array:
         raise LabelError(
             f"{layer.path}: row {torn.argmax() + 1} has one grade as damage and another as label. Make them agree."
         )
-    checked = np.array(
-        [str(value).strip().lower() in _YES for value in layer.attributes["checked"].tolist()], bool
-    )
+    checked = np.array([str(value).strip().lower() in _YES for value in layer.attributes["checked"].tolist()], bool)
     return np.select([value_changed, name_changed, checked], [by_value, by_name, by_value], 0)
 
 
@@ -77,11 +70,7 @@ def _layers(dates: Sequence[Imagery], grid: Grid, zones: ShapeZones, cell: Box) 
     shift = measure_shift(pre, wide_post.at(window.within(wide))) or (0, 0)
     post, grades = wide_post.at(window.moved(*shift).within(wide)), zones.read(grid.window(window))
     mask = np.where((grades != OUTSIDE) & pre.valid & post.valid, grades, IGNORE).astype(np.uint8)
-    return {
-        "img_pre": pre.values,
-        "img_post": np.where(post.valid[..., None], post.values, pre.values),
-        "msk": mask,
-    }
+    return {"img_pre": pre.values, "img_post": np.where(post.valid[..., None], post.values, pre.values), "msk": mask}
 
 
 def scene_tiles(dates: Sequence[Imagery], grid: Grid, layer: Layer, field: str | None) -> Tiles:
@@ -89,15 +78,10 @@ def scene_tiles(dates: Sequence[Imagery], grid: Grid, layer: Layer, field: str |
     grades, shapes = read_grades(layer, field), as_areas(layer.in_pixels(grid))
     inside = (grades > 0) & shapely.intersects(shapes, grid.box.polygon)
     if outside := np.count_nonzero((grades > 0) & ~inside):
-        warn(
-            f"{layer.path}: {outside} graded rows lie outside the imagery or have no shape, and are left out."
-        )
+        warn(f"{layer.path}: {outside} graded rows lie outside the imagery or have no shape, and are left out.")
     zones, index = ShapeZones(shapes[inside], grid, grades[inside]), shapely.STRtree(shapes[inside])
     cells = [cell for cell in cut(grid.box, _CELL) if len(index.query(cell.polygon))]
-    tiles = [
-        Tile(f"{cell.top}-{cell.left}", layer.path, partial(_layers, dates, grid, zones, cell))
-        for cell in cells
-    ]
+    tiles = [Tile(f"{cell.top}-{cell.left}", layer.path, partial(_layers, dates, grid, zones, cell)) for cell in cells]
     if not tiles:
         raise LabelError(
             f"{layer.path}: has no graded building on the imagery, which is {grid.describe()}. Check its CRS."

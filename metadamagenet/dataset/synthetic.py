@@ -57,28 +57,16 @@ def _wreck(post: Array, corners: Array, grade: int, random: np.random.Generator)
         _fill(post, origin + (square * 1.25 - 0.1) @ sides, (132, 120, 102))
     for _ in range((0, 0, 10, 70)[grade - 1]):
         start = origin + random.uniform(-0.15, 1.15, 2) @ sides
-        _fill(
-            post,
-            start + random.uniform(-2.5, 2.5, (3, 2)),
-            np.array([1, 0.95, 0.85]) * random.uniform(50, 235),
-        )
+        _fill(post, start + random.uniform(-2.5, 2.5, (3, 2)), np.array([1, 0.95, 0.85]) * random.uniform(50, 235))
 
 
 def make_town(height: int = 256, width: int = 256, seed: int = 0) -> Town:
     """Streets of houses, with damage that is worst along the storm's path."""
     random, shape = np.random.default_rng(seed), (height, width)
-    pre = (
-        np.array([92, 112, 70], np.float32)
-        + _texture(random, shape, 48) * (9, 7, 5)
-        + _texture(random, shape, 4) * 4
-    )
+    pre = np.array([92, 112, 70], np.float32) + _texture(random, shape, 48) * (9, 7, 5) + _texture(random, shape, 4) * 4
     pre = pre.astype(np.float32)
     pitch = (2 * _LOT + _STREET, 5 * _LOT + _STREET)
-    pre[np.arange(height) % pitch[0] < _STREET] = pre[:, np.arange(width) % pitch[1] < _STREET] = (
-        104,
-        104,
-        108,
-    )
+    pre[np.arange(height) % pitch[0] < _STREET] = pre[:, np.arange(width) % pitch[1] < _STREET] = (104, 104, 108)
     starts = [
         [at for at in range(length - _LOT) if at % step in range(_STREET, step, _LOT)]
         for length, step in zip(shape, pitch, strict=True)
@@ -89,9 +77,9 @@ def make_town(height: int = 256, width: int = 256, seed: int = 0) -> Town:
         if random.random() < 0.15:
             cv2.circle(pre, centre.astype(int).tolist(), int(random.integers(6, 14)), (48, 78, 44), -1)
             continue
-        corners = cv2.boxPoints(
-            (centre.tolist(), random.uniform(17, 30, 2).tolist(), random.uniform(-8, 8))
-        ).astype(float)
+        corners = cv2.boxPoints((centre.tolist(), random.uniform(17, 30, 2).tolist(), random.uniform(-8, 8))).astype(
+            float
+        )
         roof = np.array(_ROOFS[random.integers(len(_ROOFS))]) * random.uniform(0.9, 1.1)
         _fill(pre, corners + 2, (40, 48, 38))
         _fill(pre, corners, roof)
@@ -100,17 +88,14 @@ def make_town(height: int = 256, width: int = 256, seed: int = 0) -> Town:
             np.array([corners[0], corners[1], corners[1:3].mean(axis=0), corners[[0, 3]].mean(axis=0)]),
             roof * 0.85,
         )
-        distance = abs(centre[1] - height / 2 - slope * (centre[0] - width / 2)) / height + random.normal(
-            0, 0.04
-        )
+        distance = abs(centre[1] - height / 2 - slope * (centre[0] - width / 2)) / height + random.normal(0, 0.04)
         outlines.append(corners.round())
         grades.append(4 - int(np.searchsorted([0.09, 0.19, 0.29], distance)))
     post = pre * np.array([1.04, 0.98, 0.95], np.float32)
     for corners, grade in zip(outlines, grades, strict=True):
         _wreck(post, corners, grade, random)
     before, after = (
-        cv2.GaussianBlur(date, (3, 3), 0.6) + 3 * random.standard_normal(date.shape, np.float32)
-        for date in (pre, post)
+        cv2.GaussianBlur(date, (3, 3), 0.6) + 3 * random.standard_normal(date.shape, np.float32) for date in (pre, post)
     )
     return Town(before.clip(0, 255).astype(np.uint8), after.clip(0, 255).astype(np.uint8), outlines, grades)
 
@@ -143,9 +128,7 @@ def write_scene(folder: PathLike, town: Town) -> tuple[Path, Path]:
     Path(folder).mkdir(parents=True, exist_ok=True)
     for path, image in zip(paths, (town.pre, town.post), strict=True):
         size = {"height": image.shape[0], "width": image.shape[1], "count": 3, "dtype": np.uint8}
-        with open_dataset(
-            path, "w", driver="GTiff", crs=CRS, transform=TRANSFORM, tiled=True, **size
-        ) as raster:
+        with open_dataset(path, "w", driver="GTiff", crs=CRS, transform=TRANSFORM, tiled=True, **size) as raster:
             raster.write(image.transpose(2, 0, 1))
     return paths
 

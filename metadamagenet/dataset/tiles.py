@@ -83,9 +83,7 @@ class Tiles:
 def join_tiles(parts: Sequence[Tiles]) -> Tiles:
     first = parts[0]
     if any((part.kind, part.normalized) != (first.kind, first.normalized) for part in parts):
-        raise DatasetError(
-            f"These datasets are of different kinds: {[part.kind for part in parts]}. Give one kind."
-        )
+        raise DatasetError(f"These datasets are of different kinds: {[part.kind for part in parts]}. Give one kind.")
     names: dict[int, str] = {}
     for part in parts:
         for class_id, name in part.class_names.items():
@@ -109,9 +107,7 @@ def require_one_size(layers: Layers, origin: str) -> Layers:
 
 def require_labels(layers: Layers, origin: str) -> None:
     if "msk" not in layers:
-        raise LabelError(
-            f"{origin}: has no label or target, so it can only be predicted. Add one, or remove the pair."
-        )
+        raise LabelError(f"{origin}: has no label or target, so it can only be predicted. Add one, or remove the pair.")
 
 
 def find_anchors(layers: Layers) -> Array:
@@ -127,8 +123,6 @@ def find_anchors(layers: Layers) -> Array:
         places = np.argwhere(coarse == class_id) * step
         kept = places[np.random.default_rng(0).permutation(len(places))[:_ANCHORS_A_CLASS]]
         rows.append(
-            np.column_stack(
-                [np.full(len(kept), class_id), kept, np.full(len(kept), len(places) ** 0.5 / len(kept))]
-            )
+            np.column_stack([np.full(len(kept), class_id), kept, np.full(len(kept), len(places) ** 0.5 / len(kept))])
         )
     return np.concatenate(rows).astype(np.float32)

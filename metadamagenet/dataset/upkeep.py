@@ -25,16 +25,10 @@ __all__ = ["check", "pack", "write_masks"]
 
 
 def _pixels_by_class(layers: Layers, tiles: Tiles) -> Counter[str]:
-    names = dict(
-        enumerate((*CLASS_NAMES, "un-classified") if tiles.kind == "xbd" else ("background", "foreground"))
-    )
-    names = (
-        tiles.class_names | {OUTSIDE: "ignored"} if tiles.kind == "patches" else names | {IGNORE: "ignored"}
-    )
+    names = dict(enumerate((*CLASS_NAMES, "un-classified") if tiles.kind == "xbd" else ("background", "foreground")))
+    names = tiles.class_names | {OUTSIDE: "ignored"} if tiles.kind == "patches" else names | {IGNORE: "ignored"}
     values, counts = np.unique(layers.get("labels", layers.get("msk", [])), return_counts=True)
-    return Counter(
-        {names[value]: count for value, count in zip(values.tolist(), counts.tolist(), strict=True)}
-    )
+    return Counter({names[value]: count for value, count in zip(values.tolist(), counts.tolist(), strict=True)})
 
 
 def _faults_of(tile_parts: Sequence[Any], first: MetaDamageNetError) -> list[str]:
@@ -80,13 +74,9 @@ def _write_targets(records: Sequence[ImageData], folder: Path, overwrite: bool) 
     with atomic_folder(folder, overwrite) as partial:
         for record in progress(records, "drawing", unit="pair"):
             (image := RasterFile(record.pre_image)).require_whole()
-            from_json = ImageData(
-                record.name, record.pre_image, record.post_image, record.pre_label, record.post_label
-            )
+            from_json = ImageData(record.name, record.pre_image, record.post_image, record.pre_label, record.post_label)
             layers = read_labels(from_json, image.grid.box.shape)
-            write_png(
-                partial / f"{record.name}_pre_disaster_target.png", (layers["instances"] > 0).astype(np.uint8)
-            )
+            write_png(partial / f"{record.name}_pre_disaster_target.png", (layers["instances"] > 0).astype(np.uint8))
             if "msk" in layers:
                 write_png(partial / f"{record.name}_post_disaster_target.png", official_grades(layers["msk"]))
 
@@ -101,9 +91,7 @@ def write_masks(data: PathLike, out: PathLike | None = None, overwrite: bool = F
         warn(f"{len(records) - len(labelled)} pairs in {data} have no JSON label, and get no mask.")
     folders: dict[Path, list[ImageData]] = {}
     for record in labelled:
-        folders.setdefault(Path(out) if out else record.pre_image.parent.parent / "targets", []).append(
-            record
-        )
+        folders.setdefault(Path(out) if out else record.pre_image.parent.parent / "targets", []).append(record)
     for folder, members in folders.items():
         require_free_folder(folder, overwrite)
         name, count = Counter(record.name for record in members).most_common(1)[0]

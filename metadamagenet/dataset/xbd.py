@@ -25,11 +25,7 @@ from metadamagenet.geo.scene import read_image
 
 DATES = ("pre", "post")
 _NAME = re.compile(r"(?P<name>.+)_(?P<date>pre|post)_disaster(_target)?", re.IGNORECASE)
-_FOLDERS = {
-    "image": ("images", IMAGE_SUFFIXES),
-    "label": ("labels", (".json",)),
-    "target": ("targets", IMAGE_SUFFIXES),
-}
+_FOLDERS = {"image": ("images", IMAGE_SUFFIXES), "label": ("labels", (".json",)), "target": ("targets", IMAGE_SUFFIXES)}
 _MASK_VALUES = (*range(len(CLASS_NAMES)), IGNORE)
 
 
@@ -59,9 +55,7 @@ class ImageData:
 
 
 def is_xbd(folder: Path) -> bool:
-    return (folder / "images").is_dir() and any(
-        _NAME.fullmatch(path.stem) for path in list_files(folder / "images")
-    )
+    return (folder / "images").is_dir() and any(_NAME.fullmatch(path.stem) for path in list_files(folder / "images"))
 
 
 def scan_xbd(folder: Path) -> tuple[list[ImageData], list[str]]:
@@ -75,9 +69,7 @@ def scan_xbd(folder: Path) -> tuple[list[ImageData], list[str]]:
                 if twin != path:
                     faults.append(f"{path}: stands for the same {role} as {twin.name}. Remove one.")
             elif role == "image":
-                faults.append(
-                    f"{path}: is not named NAME_pre_disaster or NAME_post_disaster. Rename or move it."
-                )
+                faults.append(f"{path}: is not named NAME_pre_disaster or NAME_post_disaster. Rename or move it.")
     records = []
     for name, found in sorted(files.items()):
         if missing := [date for date in DATES if f"{date}_image" not in found]:
@@ -116,9 +108,7 @@ def _number(buildings: Array) -> Array:
 
 def _load(record: ImageData, bands: Sequence[int] | None) -> Layers:
     images = [read_image(path, bands, RGB) for path in (record.pre_image, record.post_image)]
-    layers = {"img_pre": images[0].values, "img_post": images[1].values} | read_labels(
-        record, images[0].valid.shape
-    )
+    layers = {"img_pre": images[0].values, "img_post": images[1].values} | read_labels(record, images[0].valid.shape)
     require_one_size(layers, str(record.pre_image))
     if "msk" in layers and not (seen := images[0].valid & images[1].valid).all():
         layers["msk"][~seen] = IGNORE
@@ -130,17 +120,11 @@ def _parts(record: ImageData, bands: Sequence[int] | None) -> list[Callable[[], 
     return [
         *(partial(read_image, path, bands, RGB) for path in (record.pre_image, record.post_image)),
         *(partial(read_buildings, path, graded) for path, graded in labels if path),
-        *(
-            partial(read_class_mask, path, _MASK_VALUES)
-            for path in (record.pre_target, record.post_target)
-            if path
-        ),
+        *(partial(read_class_mask, path, _MASK_VALUES) for path in (record.pre_target, record.post_target) if path),
     ]
 
 
-def xbd_tiles(
-    records: Iterable[ImageData], bands: Sequence[int] | None = None, faults: Sequence[str] = ()
-) -> Tiles:
+def xbd_tiles(records: Iterable[ImageData], bands: Sequence[int] | None = None, faults: Sequence[str] = ()) -> Tiles:
     items = [
         Tile(
             each.name,

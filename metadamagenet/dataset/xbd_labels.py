@@ -65,9 +65,7 @@ def read_buildings(path: PathLike, graded: bool) -> list[Building]:
     if not isinstance(features, list) or not all(isinstance(feature, dict) for feature in features):
         raise LabelError(f"{path}: has no list of buildings under features.xy. Give an xBD label.")
     if len(features) > _MOST_BUILDINGS:
-        raise LabelError(
-            f"{path}: has {len(features):,} buildings, above {_MOST_BUILDINGS:,}. Cut the tile up."
-        )
+        raise LabelError(f"{path}: has {len(features):,} buildings, above {_MOST_BUILDINGS:,}. Cut the tile up.")
     buildings = []
     for number, feature in enumerate(features, start=1):
         try:
@@ -75,9 +73,7 @@ def read_buildings(path: PathLike, graded: bool) -> list[Building]:
                 Building(_polygons(feature.get("wkt")), _grade(feature.get("properties")) if graded else None)
             )
         except LabelError as error:
-            raise LabelError(
-                f"{path}: building {number}: {str(error).rstrip('.')}. Mend the label."
-            ) from error
+            raise LabelError(f"{path}: building {number}: {str(error).rstrip('.')}. Mend the label.") from error
     return buildings
 
 

@@ -30,21 +30,9 @@ def write_cog(
     """`parts` are boxes with their (bands, H, W) values. They should start at multiples of `COG_BLOCK`."""
     # The COG driver can only copy, so a plain tiled file comes first.
     draft = path.with_name(f".{path.name}.draft.tif")
-    profile = {
-        "height": grid.height,
-        "width": grid.width,
-        "count": len(band_names),
-        "dtype": dtype,
-        "nodata": nodata,
-    }
+    profile = {"height": grid.height, "width": grid.width, "count": len(band_names), "dtype": dtype, "nodata": nodata}
     profile |= {} if grid.is_plain else {"crs": grid.crs, "transform": grid.transform}
-    layout = {
-        "tiled": True,
-        "blockxsize": COG_BLOCK,
-        "blockysize": COG_BLOCK,
-        "compress": "zstd",
-        "zstd_level": 1,
-    }
+    layout = {"tiled": True, "blockxsize": COG_BLOCK, "blockysize": COG_BLOCK, "compress": "zstd", "zstd_level": 1}
     try:
         with open_dataset(draft, "w", driver="GTiff", bigtiff="IF_SAFER", **profile, **layout) as dataset:
             dataset.descriptions = band_names

@@ -17,7 +17,7 @@ def flat_pixels(values: Array, level: float, tolerance: float = _TOLERANCE) -> A
     tolerance = tolerance if values.dtype == np.uint8 else 0
     if values.shape[2] > 4:
         return (np.abs(values.astype(np.float32) - level) <= tolerance).all(axis=2).astype(np.uint8) * 255
-    return cv2.inRange(values, (level - tolerance,) * 4, (level + tolerance,) * 4)  # type: ignore[call-overload]
+    return cv2.inRange(values, (level - tolerance,) * 4, (level + tolerance,) * 4)
 
 
 def may_hold_fill(flat: Array, square: int) -> bool:
@@ -33,16 +33,14 @@ def may_hold_fill(flat: Array, square: int) -> bool:
 def find_fill(values: Array, valid: Array, level: float, square: int, lossy: bool) -> Array:
     """Flat pixels under a square that covers only flat pixels, no-data and what lies outside the file."""
     flat = (flat_pixels(values, level) > 0) & valid
-    open_ground = cv2.copyMakeBorder(
-        (flat | ~valid).view(np.uint8), *[square] * 4, cv2.BORDER_CONSTANT, value=1
-    )
-    covered = cv2.morphologyEx(open_ground, cv2.MORPH_OPEN, np.ones((square, square), np.uint8))
+    open_ground = np.pad(flat | ~valid, square, constant_values=True).view(np.uint8)
+    covered: Array = cv2.morphologyEx(open_ground, cv2.MORPH_OPEN, np.ones((square, square), np.uint8))
     fill = covered[square:-square, square:-square] & flat
     if not fill.any():
         return fill > 0
     _, patches, stats, _ = cv2.connectedComponentsWithStats(fill)
     fill &= (stats[:, cv2.CC_STAT_AREA] >= _LEAST_AREA)[patches]
     if lossy:
-        near = cv2.dilate(fill, np.ones((_FRINGE, _FRINGE), np.uint8))
+        near: Array = cv2.dilate(fill, np.ones((_FRINGE, _FRINGE), np.uint8))
         fill |= near & (flat_pixels(values, level, _FRINGE_TOLERANCE) > 0)
     return fill > 0

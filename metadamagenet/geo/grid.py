@@ -66,9 +66,7 @@ class Grid:
 
     def resized(self, height: int, width: int) -> "Grid":
         """The same extent in another number of pixels."""
-        return Grid(
-            self.crs, self.transform @ Affine.scale(self.width / width, self.height / height), height, width
-        )
+        return Grid(self.crs, self.transform @ Affine.scale(self.width / width, self.height / height), height, width)
 
     def upright(self) -> "Grid":
         """The same pixels, with rows reversed if the ground would otherwise show in mirror image."""

@@ -27,9 +27,7 @@ def read_class_mask(path: PathLike, allowed: tuple[int, ...]) -> Array:
     if (values != values[..., :1]).any():
         raise LabelError(f"{path}: is a colour picture. Give a mask of one band that holds class ids.")
     if wrong := [value for value in _distinct(values).tolist() if value not in allowed]:
-        raise LabelError(
-            f"{path}: holds the value {wrong[0]:g}, and only {allowed} are allowed. Mend the mask."
-        )
+        raise LabelError(f"{path}: holds the value {wrong[0]:g}, and only {allowed} are allowed. Mend the mask.")
     return values[..., 0].astype(np.uint8)
 
 
@@ -45,9 +43,7 @@ def read_binary_mask(path: PathLike) -> tuple[Array, Array]:
         return (values > 0) & valid, valid
     if top > 127 or not levels or (top <= 1 and not file.is_lossy and min(levels) > 0):
         return (values > (127 if 1 < top <= 255 else top / 2)) & valid, valid
-    raise LabelError(
-        f"{path}: holds the values {levels[:8]}. Give a lossless mask of 0 and 1, or of 0 and 255."
-    )
+    raise LabelError(f"{path}: holds the values {levels[:8]}. Give a lossless mask of 0 and 1, or of 0 and 255.")
 
 
 def write_png(path: PathLike, values: Array) -> None:

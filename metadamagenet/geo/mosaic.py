@@ -41,9 +41,7 @@ def _resample(source: Pixels, matrix: Array, shape: tuple[int, int], reduction: 
 
     def change(values: Array) -> Array:
         if reduction > 1:
-            values = cv2.resize(
-                values, None, fx=1 / reduction, fy=1 / reduction, interpolation=cv2.INTER_AREA
-            )
+            values = cv2.resize(values, None, fx=1 / reduction, fy=1 / reduction, interpolation=cv2.INTER_AREA)
         return cv2.warpAffine(values, matrix, shape[::-1], flags=flags)
 
     if source.valid.all():
@@ -75,17 +73,11 @@ class _Lattice:
     def _paste(self, box: Box, read: FileReader, blank: Callable[[tuple[int, int]], Pixels]) -> Pixels:
         pasted = blank(box.shape)
         for file, place in zip(self.files, self.boxes, strict=True):
-            if (
-                place.top < box.bottom
-                and box.top < place.bottom
-                and not (part := place.clipped(box)).is_empty
-            ):
+            if place.top < box.bottom and box.top < place.bottom and not (part := place.clipped(box)).is_empty:
                 pasted.at(part.within(box)).fill_gaps(read(file, part.moved(-place.top, -place.left)))
         return pasted
 
-    def read(
-        self, grid: Grid, read: FileReader, blank: Callable[[tuple[int, int]], Pixels], nearest: bool
-    ) -> Pixels:
+    def read(self, grid: Grid, read: FileReader, blank: Callable[[tuple[int, int]], Pixels], nearest: bool) -> Pixels:
         control = _CONTROL * (grid.width, grid.height)
         source = grid.pixels_in(self.grid, control)
         if not np.isfinite(source).all():
@@ -104,9 +96,7 @@ class _Lattice:
                 joined.at(part.within(grid.box)).fill_gaps(self.read(grid.window(part), read, blank, nearest))
             return joined
         top, left = (start - start % reduction for start in needed[:2])
-        box = Box(
-            top, left, round_up(needed.bottom - top, reduction), round_up(needed.right - left, reduction)
-        )
+        box = Box(top, left, round_up(needed.bottom - top, reduction), round_up(needed.right - left, reduction))
         matrix[:, 2] -= (left, top)
         return _resample(self._paste(box, read, blank), matrix, grid.box.shape, reduction, nearest)
 
@@ -125,9 +115,7 @@ class Mosaic:
             if not any(lattice.join(file) for lattice in alike[-4:]):
                 alike.append(_Lattice(file))
         self._lattices = [lattice for alike in groups.values() for lattice in alike]
-        finest = min(
-            (alike[0].grid for alike in groups.values()), key=lambda grid: round(grid.pixel_area or 0, 3)
-        )
+        finest = min((alike[0].grid for alike in groups.values()), key=lambda grid: round(grid.pixel_area or 0, 3))
         extent = enclosing_box(shapely.total_bounds([file.grid.outline_in(finest) for file in files]))
         self.grid = finest.window(extent) if len(files) > 1 else first.grid
         if self.grid.height * self.grid.width > MAX_SCENE_PIXELS:
@@ -135,9 +123,7 @@ class Mosaic:
                 f"{first.path} and the tiles beside it span {self.grid.describe()}, above the limit of "
                 f"{MAX_SCENE_PIXELS:,} pixels. Keep each place's tiles in a folder of their own."
             )
-        self.outlines = [
-            file.grid.outline_in(self.grid) for lattice in self._lattices for file in lattice.files
-        ]
+        self.outlines = [file.grid.outline_in(self.grid) for lattice in self._lattices for file in lattice.files]
         self._owners = np.repeat(np.arange(len(self._lattices)), [len(each.files) for each in self._lattices])
         self._index = shapely.STRtree(self.outlines)
 
@@ -145,9 +131,7 @@ class Mosaic:
     def _require_fit(file: RasterFile, first: RasterFile) -> None:
         for each in (first, file):
             if each.grid.is_plain or (each.grid.crs is None and (first.grid.crs or file.grid.crs)):
-                raise ImageryError(
-                    f"{each.path}: is not georeferenced, so it has no place in a mosaic. Give one file."
-                )
+                raise ImageryError(f"{each.path}: is not georeferenced, so it has no place in a mosaic. Give one file.")
         ours, theirs = ([name for name in each.band_names if name != "alpha"] for each in (file, first))
         if ours != theirs or file.stored_type != first.stored_type:
             raise ImageryError(
@@ -165,9 +149,7 @@ class Mosaic:
         def blank(shape: tuple[int, int]) -> Pixels:
             return Pixels.blank(shape, len(bands), self.dtype)
 
-        near = (
-            [0] if len(self._lattices) == 1 else self._owners[self._index.query(grid.outline_in(self.grid))]
-        )
+        near = [0] if len(self._lattices) == 1 else self._owners[self._index.query(grid.outline_in(self.grid))]
         result = None
         for index in sorted(set(near)):
             part = self._lattices[index].read(

@@ -32,9 +32,7 @@ def require_comparable(first: Grid, first_name: str, other: Grid, other_name: st
             "Georeference both, or give two images of one size."
         )
     if first.is_plain != other.is_plain:
-        warn(
-            f"Only one of {first_name} and {other_name} is georeferenced. They are taken to match pixel for pixel."
-        )
+        warn(f"Only one of {first_name} and {other_name} is georeferenced. They are taken to match pixel for pixel.")
 
 
 def overlap(scenes: Sequence[Scene], bounds: Sequence[float] | None = None) -> Grid:
@@ -102,9 +100,7 @@ def plan_grids(
             _require_fine_enough(scene, max(size), resolution)
     tall, wide = output.pixel_metres or sizes[0] or (resolution, resolution)
     if output.pixel_metres is None and stated is None:
-        warn(
-            f"{scenes[0].name}: has no CRS. Its pixels are taken for {wide:g} m; if they are not, give --resolution."
-        )
+        warn(f"{scenes[0].name}: has no CRS. Its pixels are taken for {wide:g} m; if they are not, give --resolution.")
     elif output.pixel_metres is not None and stated is not None:
         warn(f"{scenes[0].name}: its CRS gives pixels of {wide:.3g} m, so --resolution is not used.")
     area = output.pixel_area or tall * wide

@@ -99,9 +99,7 @@ class Imagery:
         if radiometry == "percentile":
             self.value_range: ValueRange = self._fit_regions(regions)
         elif regions is not None:
-            raise ImageryError(
-                f"{regions}: regions serve a model trained with radiometry: percentile. Leave them out."
-            )
+            raise ImageryError(f"{regions}: regions serve a model trained with radiometry: percentile. Leave them out.")
         elif value_range is not None:
             require_in_range(scene.sample(), value_range, scene.name)
             self.value_range = value_range
@@ -113,9 +111,7 @@ class Imagery:
         white = picture_white(samples)
         self.scene.fill_levels = (0, max(white, float(samples.max())))
         if white not in _USUAL_WHITES:
-            warn(
-                f"{self.name}: its values fill no usual range, so 0 to {white:.4g} is taken for black to white."
-            )
+            warn(f"{self.name}: its values fill no usual range, so 0 to {white:.4g} is taken for black to white.")
         elif np.percentile(samples, 99) < 0.15 * white:
             warn(f"{self.name}: is very dark, which makes results unreliable. Stretch it to look natural.")
         return white
@@ -129,18 +125,14 @@ class Imagery:
         samples = defaultdict(list)
         for box in cut(self.grid.box, 1024):
             values, valid = self.scene.read(self.grid.window(box))
-            zones = (
-                self._zones.read(self.grid.window(box))[valid] if self._zones else np.zeros(valid.sum(), int)
-            )
+            zones = self._zones.read(self.grid.window(box))[valid] if self._zones else np.zeros(valid.sum(), int)
             values = values[valid]
             for zone in np.unique(zones).tolist():
                 samples[zone].append(values[zones == zone][::step].copy())
         if not samples:
             raise ImageryError(f"{self.name}: holds only no-data. Check the file and its no-data value.")
         self._zone_ranges = {zone: percentile_range(np.concatenate(parts)) for zone, parts in samples.items()}
-        return percentile_range(
-            np.concatenate([part for parts in samples.values() for part in parts])
-        ).tolist()
+        return percentile_range(np.concatenate([part for parts in samples.values() for part in parts])).tolist()
 
     def read(self, grid: Grid) -> Pixels:
         values, valid = self.scene.read(grid)

@@ -132,9 +132,7 @@ class RasterFile:
                 f"{MAX_SCENE_PIXELS:,} a scene and {MAX_WHOLE_PIXELS:,} a block. Cut it into tiles."
             )
         if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
-            raise ImageryError(
-                f"{self.path}: is placed only by control points. Project it first, with gdalwarp."
-            )
+            raise ImageryError(f"{self.path}: is placed only by control points. Project it first, with gdalwarp.")
         if dataset.transform.is_degenerate:
             raise ImageryError(f"{self.path}: its pixels have no size. Mend its georeferencing.")
 
@@ -160,9 +158,7 @@ class RasterFile:
     def _declared(self, box: Box, bands: Sequence[int]) -> Pixels:
         if self._palette is not None:
             colours = self._palette.take(self.read_stored(box, [1])[..., 0], axis=0, mode="clip")
-            return Pixels(
-                np.ascontiguousarray(colours[..., [band - 1 for band in bands]]), colours[..., 3] > 0
-            )
+            return Pixels(np.ascontiguousarray(colours[..., [band - 1 for band in bands]]), colours[..., 3] > 0)
         values, valid = self.read_stored(box, bands), np.ones(box.shape, bool)
         if self.nodata is not None and not np.isnan(self.nodata):
             missing = [plane == self.nodata for plane in values.transpose(2, 0, 1)]

@@ -79,9 +79,7 @@ class Scene:
                     f"{finest.files[0].path} ({self.grid.describe()}). Georeference both, or give one size."
                 )
         available = [
-            (mosaic, band + 1, name)
-            for mosaic in self._mosaics
-            for band, name in enumerate(mosaic.band_names)
+            (mosaic, band + 1, name) for mosaic in self._mosaics for band, name in enumerate(mosaic.band_names)
         ]
         names = [name for *_, name in available]
         self.bands = self._choose(names, bands, wanted)
@@ -90,16 +88,12 @@ class Scene:
         self.fill_levels: tuple[float, ...] = ()
         """The values of an undeclared border, if one is to be looked for."""
 
-    def _choose(
-        self, names: list[str], bands: Sequence[int] | None, wanted: Sequence[str] | None
-    ) -> tuple[int, ...]:
+    def _choose(self, names: list[str], bands: Sequence[int] | None, wanted: Sequence[str] | None) -> tuple[int, ...]:
         data = tuple(band for band, name in enumerate(names, 1) if name != "alpha")
         tagged = tuple(names.index(colour) + 1 for colour in RGB if names.count(colour) == 1)
         if bands is not None:
             if not bands or not all(1 <= band <= len(names) for band in bands):
-                raise ImageryError(
-                    f"{self.name}: has {len(names)} band(s), so it has no bands {list(bands)}."
-                )
+                raise ImageryError(f"{self.name}: has {len(names)} band(s), so it has no bands {list(bands)}.")
             chosen = tuple(bands)
         elif len(tagged) == 3 and (len(data) == 3 or wanted == RGB):
             chosen = tagged
@@ -107,19 +101,11 @@ class Scene:
             # A folder's files come in the order of their names, which is blue first for most satellites.
             chosen = () if self._stacks_a_folder and wanted == RGB else data
         if wanted is not None and len(chosen) != len(wanted):
-            listed = (
-                [Path(mosaic.files[0].path).name for mosaic in self._mosaics]
-                if len(self._mosaics) > 1
-                else names
-            )
+            listed = [Path(mosaic.files[0].path).name for mosaic in self._mosaics] if len(self._mosaics) > 1 else names
             remedy = "Say which they are with --bands, such as --bands 3,2,1."
             raise ImageryError(
                 f"{self.name}: has the bands {', '.join(listed)}, and the model takes {', '.join(wanted)}. "
-                + (
-                    remedy
-                    if len(names) >= len(wanted)
-                    else "Give imagery that has them, or repeat one with --bands."
-                )
+                + (remedy if len(names) >= len(wanted) else "Give imagery that has them, or repeat one with --bands.")
             )
         return chosen
 
@@ -127,12 +113,8 @@ class Scene:
         """A pixel is valid where every chosen band has data."""
         mosaics = list(dict.fromkeys(mosaic for mosaic, _ in self._chosen))
         if len(mosaics) == 1:
-            return mosaics[0].read(
-                grid, [band for _, band in self._chosen], self.fill_levels, self._categorical
-            )
-        parts = [
-            mosaic.read(grid, [band], self.fill_levels, self._categorical) for mosaic, band in self._chosen
-        ]
+            return mosaics[0].read(grid, [band for _, band in self._chosen], self.fill_levels, self._categorical)
+        parts = [mosaic.read(grid, [band], self.fill_levels, self._categorical) for mosaic, band in self._chosen]
         values = np.concatenate([part.values for part in parts], axis=2, dtype=self.dtype)
         return Pixels(values, np.logical_and.reduce([part.valid for part in parts]))
 
@@ -151,9 +133,7 @@ class Scene:
         order = np.random.default_rng(0).permutation(np.unique(covered.query(shapes)[0]))
         for start in range(0, len(order), _SAMPLE_WINDOWS):
             # In file order, since a PNG or JPEG cannot be read backwards.
-            yield from (
-                self.grid.window(boxes[index]) for index in sorted(order[start : start + _SAMPLE_WINDOWS])
-            )
+            yield from (self.grid.window(boxes[index]) for index in sorted(order[start : start + _SAMPLE_WINDOWS]))
 
     def sample(self, windows: int = _SAMPLE_WINDOWS) -> Array:
         """(N, bands) values from that many windows with data, the same at every call."""
@@ -169,9 +149,7 @@ class Scene:
         return np.concatenate(found)
 
 
-def read_image(
-    path: PathLike, bands: Sequence[int] | None = None, wanted: Sequence[str] | None = None
-) -> Pixels:
+def read_image(path: PathLike, bands: Sequence[int] | None = None, wanted: Sequence[str] | None = None) -> Pixels:
     """One file, whole."""
     scene = Scene(path, bands, wanted)
     scene.files[0].require_whole()

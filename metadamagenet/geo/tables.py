@@ -56,12 +56,8 @@ def write_geopackage(path: Path, layer: str, shapes: Array, crs: CRS | None, col
 
 def _rows(columns: Columns) -> Iterator[tuple[Any, ...]]:
     for start in range(0, len(next(iter(columns.values()))), _CHUNK):
-        for row in zip(
-            *(values[start : start + _CHUNK].tolist() for values in columns.values()), strict=True
-        ):
-            yield tuple(
-                None if isinstance(value, float) and not math.isfinite(value) else value for value in row
-            )
+        for row in zip(*(values[start : start + _CHUNK].tolist() for values in columns.values()), strict=True):
+            yield tuple(None if isinstance(value, float) and not math.isfinite(value) else value for value in row)
 
 
 def write_geojson(path: Path, shapes: Array, crs: CRS | None, columns: Columns) -> None:
@@ -69,14 +65,11 @@ def write_geojson(path: Path, shapes: Array, crs: CRS | None, columns: Columns) 
     chunks = (to_degrees(shapes[start : start + _CHUNK], crs) for start in range(0, len(shapes), _CHUNK))
     geometries = (text for chunk in chunks for text in shapely.to_geojson(shapely.orient_polygons(chunk)))
     with path.open("w", encoding="utf-8") as file:
-        file.write(
-            '{"type":"FeatureCollection",' + ("" if is_on_earth(crs) else '"crs":null,') + '"features":['
-        )
+        file.write('{"type":"FeatureCollection",' + ("" if is_on_earth(crs) else '"crs":null,') + '"features":[')
         for number, (geometry, row) in enumerate(zip(geometries, _rows(columns), strict=True)):
             properties = json.dumps(dict(zip(columns, row, strict=True)), ensure_ascii=False, default=str)
-            file.write(
-                f'{"," if number else ""}\n{{"type":"Feature","properties":{properties},"geometry":{geometry or "null"}}}'
-            )
+            file.write(",\n" if number else "\n")
+            file.write(f'{{"type":"Feature","properties":{properties},"geometry":{geometry or "null"}}}')
         file.write("\n]}\n")
 
 

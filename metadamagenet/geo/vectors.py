@@ -37,9 +37,7 @@ class Layer:
         """Valid shapes in the grid's (column, row). A shape that is empty or has no place there is None."""
         if self.crs is None and grid.crs is not None:
             warn(f"{self.path}: has no CRS. Its coordinates are taken to be in the imagery's.")
-        shapes = shapely.transform(
-            self.shapes, lambda points: grid.from_map(np.nan_to_num(points, nan=1e30), self.crs)
-        )
+        shapes = shapely.transform(self.shapes, lambda points: grid.from_map(np.nan_to_num(points, nan=1e30), self.crs))
         points, owners = shapely.get_coordinates(shapes, return_index=True)
         shapes[owners[~(np.abs(points) < 1e12).all(axis=1)]] = None
         invalid = ~shapely.is_valid(shapes)
@@ -63,9 +61,7 @@ def _read_csv(path: Path) -> Layer:
     text = read_text(path, MAX_LAYER_TEXT_BYTES, LabelError).lstrip("\n")
     delimiter = max(",;\t|", key=text.partition("\n")[0].count)
     try:
-        table = [
-            row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(map(str.strip, row))
-        ]
+        table = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(map(str.strip, row))]
     except csv.Error as error:
         raise LabelError(f"{path}: is not a valid CSV file ({error}). Export it again.") from error
     header, *rows = [[cell.strip() for cell in row] for row in table or [[]]]
@@ -74,17 +70,11 @@ def _read_csv(path: Path) -> Layer:
             raise LabelError(
                 f"{path}: row {number} has more cells than the header. Quote cells that hold '{delimiter}'."
             )
-    columns = {
-        name: [row[at] if at < len(row) else "" for row in rows] for at, name in enumerate(header) if name
-    }
+    columns = {name: [row[at] if at < len(row) else "" for row in rows] for at, name in enumerate(header) if name}
     lower = {name.lower(): values for name, values in columns.items()}
-    axes = [
-        next((lower[name] for name in names if name in lower), None) for names in (_LONGITUDES, _LATITUDES)
-    ]
+    axes = [next((lower[name] for name in names if name in lower), None) for names in (_LONGITUDES, _LATITUDES)]
     if axes[0] is None or axes[1] is None:
-        raise LabelError(
-            f"{path}: needs the columns longitude and latitude in its first row, which has {header}."
-        )
+        raise LabelError(f"{path}: needs the columns longitude and latitude in its first row, which has {header}.")
     try:
         x, y = (np.array([float(cell.replace(",", ".") or "nan") for cell in axis or []]) for axis in axes)
     except ValueError as error:
@@ -103,27 +93,21 @@ def _masked(values: Array, declared_type: str) -> Array:
         return np.ma.array(values, mask=np.isnat(values))
     texts = np.full(len(values), None, object) if values.dtype == object else values
     for row, value in enumerate(values if values.dtype == object else ()):
-        texts[row] = (
-            value if value is None else str(value.tolist() if isinstance(value, np.ndarray) else value)
-        )
+        texts[row] = value if value is None else str(value.tolist() if isinstance(value, np.ndarray) else value)
     return np.ma.array(texts, mask=[value is None for value in texts])
 
 
 def _only_layer(path: Path, source: Path | str) -> str:
     names = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
     if len(names) != 1:
-        raise LabelError(
-            f"{path}: has {len(names)} layers of shapes {names}. Export the one to use as a file."
-        )
+        raise LabelError(f"{path}: has {len(names)} layers of shapes {names}. Export the one to use as a file.")
     return names[0]
 
 
 def _inside_archive(path: Path) -> Path | str:
     """GDAL looks only at an archive's top level, and people zip the folder."""
     with zipfile.ZipFile(path) as archive:
-        members = [
-            name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name
-        ]
+        members = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
     return f"/vsizip/{path.resolve()}/{members[0]}" if len(members) == 1 else path
 
 
@@ -150,9 +134,7 @@ def read_layer(path: PathLike) -> Layer:
             return Layer(str(path), crs, shapely.from_wkb(shapes, on_invalid="fix"), attributes)
     except (RuntimeError, ValueError, zipfile.BadZipFile, shapely.errors.ShapelyError) as error:
         cause = str(error).partition(";")[0]
-        raise LabelError(
-            f"{path}: cannot be read as a layer of shapes ({cause}). Export it again."
-        ) from error
+        raise LabelError(f"{path}: cannot be read as a layer of shapes ({cause}). Export it again.") from error
 
 
 def as_areas(shapes: Array) -> Array:

@@ -27,11 +27,7 @@ class ShapeZones:
         near = np.sort(self._index.query(grid.outline_in(self._grid)))
         zones = np.full(grid.box.shape, OUTSIDE, np.int32)
         if len(near):
-            rasterize(
-                zip(self._shapes[near], self._values[near].tolist(), strict=True),
-                out=zones,
-                transform=to_ours,
-            )
+            rasterize(zip(self._shapes[near], self._values[near].tolist(), strict=True), out=zones, transform=to_ours)
         return zones
 
 

@@ -41,9 +41,7 @@ def jpeg(pixels: Pixels, scale: float = 1.0) -> bytes:
         values = np.where(pixels.valid[..., None], values, np.uint8(NOT_SEEN.colour[0]))
     if scale < 1:
         values = cv2.resize(
-            values,
-            [max(1, round(side * scale)) for side in values.shape[1::-1]],
-            interpolation=cv2.INTER_AREA,
+            values, [max(1, round(side * scale)) for side in values.shape[1::-1]], interpolation=cv2.INTER_AREA
         )
     Image.fromarray(values).save(buffer := io.BytesIO(), "JPEG", quality=72)
     return buffer.getvalue()
@@ -64,9 +62,7 @@ class DamageMap:
     def __post_init__(self) -> None:
         self.footprints = self.layer and detection.Footprints(self.layer.in_pixels(self.grids.model))
         # Whole reductions are several times faster than others.
-        self.preview_scale = 1 / np.ceil(
-            (self.grids.model.height * self.grids.model.width / _PREVIEW_PIXELS) ** 0.5
-        )
+        self.preview_scale = 1 / np.ceil((self.grids.model.height * self.grids.model.width / _PREVIEW_PIXELS) ** 0.5)
 
     def _map(self, index: int) -> Arrays:
         grid, box = self.grids.model, self.store.boxes[index]
@@ -80,16 +76,12 @@ class DamageMap:
             else detection.sparse_maps(block, self.tiler.config)
         )
         dates = {"pre": pre.at(box.within(window)), "post": block.post}
-        previews = {
-            name: jpeg(date, self.preview_scale) if date.valid.any() else b"" for name, date in dates.items()
-        }
+        previews = {name: jpeg(date, self.preview_scale) if date.valid.any() else b"" for name, date in dates.items()}
         return {
             **found,
             **{name: np.frombuffer(preview, np.uint8) for name, preview in previews.items()},
             "covered": pack_mask(block.covered),
-            "facts": np.array(
-                [np.count_nonzero(block.covered), block.shift is not None, *(block.shift or (0, 0))]
-            ),
+            "facts": np.array([np.count_nonzero(block.covered), block.shift is not None, *(block.shift or (0, 0))]),
         }
 
     def compute(self) -> None:
@@ -103,12 +95,8 @@ class DamageMap:
     def dates_at(self, box: Box) -> tuple[Pixels, Pixels]:
         """Before and after, aligned as they were for the model."""
         centre = Box(box.top + box.height // 2, box.left + box.width // 2, 1, 1)
-        shift = self.store.read(detection.MAPPING, (self.store.touching(centre) or [0])[0], "facts")[
-            2:
-        ].tolist()
-        return self.pre.read(self.grids.model.window(box)), self.post.read(
-            self.grids.model.window(box.moved(*shift))
-        )
+        shift = self.store.read(detection.MAPPING, (self.store.touching(centre) or [0])[0], "facts")[2:].tolist()
+        return self.pre.read(self.grids.model.window(box)), self.post.read(self.grids.model.window(box.moved(*shift)))
 
     def write(self, folder: Path) -> BuildingTable:
         if not any(facts[0] for facts in self.of_blocks("facts")):
@@ -128,9 +116,7 @@ class DamageMap:
             box = self.store.boxes[index]
             values = np.zeros(box.shape, np.uint8)
             with self.store.open(found.stage, index) as arrays:
-                values[unpack_mask(arrays["buildings"], box)] = paint(
-                    arrays["labels"], grades[found.rows[index]]
-                )
+                values[unpack_mask(arrays["buildings"], box)] = paint(arrays["labels"], grades[found.rows[index]])
             values[~unpack_mask(self.store.read(detection.MAPPING, index, "covered"), box)] = NO_DATA
             return values[None]
 
@@ -139,9 +125,7 @@ class DamageMap:
         }
         tags = {f"class_{value}": name for value, name in enumerate(CLASS_NAMES)}
         parts = on_output_grid(self.store, self.grids, painted)
-        write_cog(
-            folder / "damage.tif", self.grids.output, parts, np.uint8, NO_DATA, ["damage"], colours, tags
-        )
+        write_cog(folder / "damage.tif", self.grids.output, parts, np.uint8, NO_DATA, ["damage"], colours, tags)
         return table
 
     def _shift_summary(self, facts: Array) -> dict[str, Any]:
@@ -170,16 +154,12 @@ class DamageMap:
         total, seen = self.grids.model.height * self.grids.model.width, int(facts[:, 0].sum())
         kinds: Sequence[Any] = (*GRADES, NOT_SEEN)
         if self.layer and (table.grades == NOT_SEEN.value).all():
-            warn(
-                f"{self.layer.path}: none of its {len(table.grades)} footprints lies on the imagery. Check its CRS."
-            )
+            warn(f"{self.layer.path}: none of its {len(table.grades)} footprints lies on the imagery. Check its CRS.")
         return {
             "format_version": SUMMARY_VERSION,
             "buildings": len(table.grades),
             "counts": {kind.name: int((table.grades == kind.value).sum()) for kind in kinds},
-            "areas_m2": {
-                kind.name: round(float(areas[table.grades == kind.value].sum()), 1) for kind in kinds
-            },
+            "areas_m2": {kind.name: round(float(areas[table.grades == kind.value].sum()), 1) for kind in kinds},
             "area_seen_m2": round(seen * pixel_area, 1),
             "area_not_seen_m2": round((total - seen) * pixel_area, 1),
             "shift": self._shift_summary(facts),

@@ -92,11 +92,7 @@ class BlockStore:
         share = own_share(len(self.boxes))
         unfinished = [index for index in share if not zipfile.is_zipfile(self._path(stage, index) or "")]
         for _ in progress(
-            in_threads(do, unfinished),
-            stage,
-            total=len(share),
-            initial=len(share) - len(unfinished),
-            unit="block",
+            in_threads(do, unfinished), stage, total=len(share), initial=len(share) - len(unfinished), unit="block"
         ):
             pass
         get_accelerator().wait_for_everyone()

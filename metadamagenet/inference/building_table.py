@@ -47,9 +47,7 @@ class BuildingTable:
     """Those that came with the footprints."""
 
     @classmethod
-    def build(
-        cls, found: Found, grids: Grids, settings: PostProcessing, attributes: Columns
-    ) -> "BuildingTable":
+    def build(cls, found: Found, grids: Grids, settings: PostProcessing, attributes: Columns) -> "BuildingTable":
         pixels, seen = found.tallies[:, buildings.PIXELS], found.tallies[:, buildings.SEEN]
         unseen = seen < np.maximum(buildings.LEAST_SEEN_SHARE * found.full_areas, 1)
         probabilities = buildings.grade_probabilities(found.tallies, settings)
@@ -61,7 +59,7 @@ class BuildingTable:
         reasons = np.select(
             [~has_shape, pixels == 0], ["no usable outline", "outside the imagery"], "hidden in the imagery"
         )
-        columns = {
+        columns: dict[str, Array] = {
             "id": np.arange(1, len(grades) + 1),
             "damage": np.ma.array(grades.astype(np.int32), mask=unseen),
             "label": np.array([names[grade] for grade in grades.tolist()], object),
@@ -73,12 +71,10 @@ class BuildingTable:
             "area_m2": np.ma.array(areas.round(1), mask=~has_shape),
             "review": np.ma.masked_equal(ranks, 0),
             "checked": np.zeros(len(grades), bool),
-            "not_seen_because": np.ma.array(
-                np.where(unseen, reasons.astype(object), np.array(None)), mask=~unseen
-            ),
+            "not_seen_because": np.ma.array(np.where(unseen, reasons.astype(object), np.array(None)), mask=~unseen),
             **_positions(found.shapes, grids),
         }
-        own = {}
+        own: dict[str, Array] = {}
         for name, values in attributes.items():
             while name.lower() in (*_RESERVED, *map(str.lower, [*columns, *own])):
                 name = f"footprint_{name}"

@@ -45,9 +45,7 @@ class BlockMaps:
         return (np.stack([grade[where] for grade in self.maps[2:]], axis=1) * 255 + 0.5).astype(np.uint8)
 
 
-def map_block(
-    tiler: Tiler, pre: Pixels, wide_post: Pixels, window: Box, block: Box, align: bool
-) -> BlockMaps:
+def map_block(tiler: Tiler, pre: Pixels, wide_post: Pixels, window: Box, block: Box, align: bool) -> BlockMaps:
     """`pre` shows the window, and `wide_post` the window grown by the greatest shift."""
     wide, inside = window.grown(MAX_SHIFT), block.within(window)
     unmoved = wide_post.at(block.within(wide))
@@ -83,18 +81,14 @@ def separate(buildings: Array, cores: Array) -> Array:
     kept = (slice(HALO - 1, 1 - HALO),) * 2
     labels = labels[kept]
     if (coreless := buildings[kept] & (labels == 0)).any():
-        labels[coreless] = (
-            cv2.connectedComponents(coreless.view(np.uint8), connectivity=4)[1][coreless] + count - 1
-        )
+        labels[coreless] = cv2.connectedComponents(coreless.view(np.uint8), connectivity=4)[1][coreless] + count - 1
     return labels
 
 
 def tally(owners: Array, places: tuple[Array, ...], seen: Array, votes: Array, count: int) -> Array:
     """A row for each of the labels 1 to `count`, from the label, place, visibility and votes of each pixel."""
     columns = [None, seen, places[0] + 0.5, places[1] + 0.5, *(votes.T * seen)]
-    return np.column_stack([np.bincount(owners, column, count + 1)[1:] for column in columns]).astype(
-        np.float64
-    )
+    return np.column_stack([np.bincount(owners, column, count + 1)[1:] for column in columns]).astype(np.float64)
 
 
 def grade_probabilities(tallies: Array, settings: PostProcessing) -> Array:

@@ -28,7 +28,7 @@ from metadamagenet.runner.processes import on_main, reseed
 from metadamagenet.runner.tasks import dataset_for
 
 _INT8_TILES, _INT8_CROPS, _MOST_INT8_COST = 64, 96, 0.005
-_THRESHOLDS = (0.2, 0.3, 0.4, 0.5)
+_THRESHOLDS = (0.3, 0.4, 0.5)
 _BIASES = np.arange(-2, 2.01, 0.25)
 # The tiles set aside are few, so a bias or temperature must earn its distance from none.
 _BIAS_COST, _TEMPERATURE_COST = 0.004, 2.0
@@ -68,16 +68,11 @@ class _Evidence:
 
     def score(self, bias: Array) -> float:
         """The xView2 score over the grades present, with soft choices so that no single building decides."""
-        soft = grade_probabilities(
-            self.tallies, PostProcessing(grade_bias=tuple(bias), temperatures=(0.2,) * 4)
-        )
+        soft = grade_probabilities(self.tallies, PostProcessing(grade_bias=tuple(bias), temperatures=(0.2,) * 4))
         counts = np.column_stack([self.pixels_by_grade[0], self.pixels_by_grade[1:].T @ soft])
         f1 = grade_f1(torch.from_numpy(counts)).numpy()[counts[1:].sum(axis=1) > 0]
         damage = len(f1) / (1 / (f1 + 0.02)).sum() if len(f1) else 0
-        return (
-            LOCALIZATION_WEIGHT * 2 * self.localization[0] / max(self.localization[1], 1)
-            + DAMAGE_WEIGHT * damage
-        )
+        return LOCALIZATION_WEIGHT * 2 * self.localization[0] / max(self.localization[1], 1) + DAMAGE_WEIGHT * damage
 
     def best_bias(self) -> tuple[float, Array]:
         def merit(bias: Array) -> float:
@@ -86,8 +81,7 @@ class _Evidence:
         bias = np.zeros(len(GRADES))
         for _, grade in product(range(2), np.flatnonzero(self.pixels_by_grade[:, 1:].sum(axis=0))):
             bias = max(
-                (np.where(np.arange(len(bias)) == grade, value, bias) for value in sorted(_BIASES, key=abs)),
-                key=merit,
+                (np.where(np.arange(len(bias)) == grade, value, bias) for value in sorted(_BIASES, key=abs)), key=merit
             )
         return merit(bias), bias
 
@@ -97,15 +91,11 @@ class _Evidence:
 
         def surprise(log_temperature: float, rows: Array) -> float:
             trial = settings.replace(temperatures=(np.exp(log_temperature),) * 4)
-            confidence = (
-                grade_probabilities(self.matched_tallies[rows], trial).max(axis=1).clip(1e-6, 1 - 1e-6)
-            )
+            confidence = grade_probabilities(self.matched_tallies[rows], trial).max(axis=1).clip(1e-6, 1 - 1e-6)
             likelihood = np.where(chosen[rows] == self.matched_grades[rows], confidence, 1 - confidence)
             return float(-np.log(likelihood).sum() + _TEMPERATURE_COST * log_temperature**2)
 
-        fits = (
-            minimize_scalar(surprise, bounds=(-1.5, 2.5), args=(chosen == grade.value,)) for grade in GRADES
-        )
+        fits = (minimize_scalar(surprise, bounds=(-1.5, 2.5), args=(chosen == grade.value,)) for grade in GRADES)
         return tuple(round(float(np.exp(fit.x)), 3) for fit in fits)
 
 
@@ -119,9 +109,7 @@ def calibrate(model: BaseModel, dataset: TileDataset) -> ModelConfig:
         found = (TileBuildings.find(block, config.replace(threshold=threshold)) for threshold in _THRESHOLDS)
         return index, [_Evidence.of_tile(each, target, layers["instances"]) for each in found]
 
-    by_tile = dict(
-        sorted(gather_object(list(each_tile(dataset, gather, "calibrating"))), key=lambda pair: pair[0])
-    )
+    by_tile = dict(sorted(gather_object(list(each_tile(dataset, gather, "calibrating"))), key=lambda pair: pair[0]))
     evidence = [_Evidence.join(list(parts)) for parts in zip(*by_tile.values(), strict=True)]
     fits = [each.best_bias() for each in evidence]
     best = max(reversed(range(len(fits))), key=lambda index: fits[index][0])
@@ -140,13 +128,9 @@ def add_int8_graph(model: BaseModel, examples: Tiles, judges: Tiles) -> None:
     def write() -> None:
         reseed(0)
         crops = Crops(
-            dataset_for(model.config, examples.set_aside(_INT8_TILES / len(examples.items))[1]),
-            256,
-            _INT8_CROPS,
+            dataset_for(model.config, examples.set_aside(_INT8_TILES / len(examples.items))[1]), 256, _INT8_CROPS
         )
-        pictures = (
-            as_bytes(model.stack(collate([crop]))[0].permute(1, 2, 0).numpy()) for crop in iter(crops)
-        )
+        pictures = (as_bytes(model.stack(collate([crop]))[0].permute(1, 2, 0).numpy()) for crop in iter(crops))
         with atomic_file(path) as partial:
             partial.write_bytes(quantized.quantize(model, pictures))
 

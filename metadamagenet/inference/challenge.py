@@ -23,15 +23,11 @@ _NAME = re.compile(r"(?P<split>[^_]+)_(?:localization|damage)_(?P<name>.+)_(?:ta
 def write_challenge_files(folder: Path, role: str, name: str, localization: Array, damage: Array) -> None:
     """The official scorer splits a file's name at underscores, so the sample's become hyphens."""
     for kind, mask in zip(_KINDS, (localization, damage), strict=True):
-        write_png(
-            folder / f"{role}s" / f"test_{kind}_{name.replace('_', '-')}_{role}.png", mask.astype(np.uint8)
-        )
+        write_png(folder / f"{role}s" / f"test_{kind}_{name.replace('_', '-')}_{role}.png", mask.astype(np.uint8))
 
 
 def _samples(folder: PathLike, role: str) -> set[tuple[str, str]]:
-    matches = (
-        _NAME.fullmatch(path.stem) for path in list_files(folder, (".png",)) if path.stem.endswith(role)
-    )
+    matches = (_NAME.fullmatch(path.stem) for path in list_files(folder, (".png",)) if path.stem.endswith(role))
     return {(match["split"], match["name"]) for match in matches if match}
 
 
@@ -39,9 +35,7 @@ def score(predictions: PathLike, targets: PathLike, rule: str = "official") -> d
     """The xView2 score of `test_{localization,damage}_NAME_prediction.png` against `..._target.png`."""
     samples, metric = sorted(_samples(targets, "target")), XView2Score(rule)
     if not samples:
-        raise LabelError(
-            f"{targets}: has no file like test_localization_00000_target.png. Give the targets second."
-        )
+        raise LabelError(f"{targets}: has no file like test_localization_00000_target.png. Give the targets second.")
     for split, name in progress(samples, "scoring", unit="tile", leave=False):
         paths = [
             Path(folder) / f"{split}_{kind}_{name}_{role}.png"

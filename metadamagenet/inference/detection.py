@@ -58,9 +58,7 @@ def _outline(store: BlockStore, index: int) -> Arrays:
     rows, columns = np.divmod(places := np.flatnonzero(mask), box.width)
     owners, count = labels.ravel()[places], int(rimmed.max())
     with store.open(MAPPING, index) as arrays:
-        tallies = buildings.tally(
-            owners, (rows + box.top, columns + box.left), arrays["seen"], arrays["votes"], count
-        )
+        tallies = buildings.tally(owners, (rows + box.top, columns + box.left), arrays["seen"], arrays["votes"], count)
     traced = (
         list(trace(labels, np.ascontiguousarray(mask), transform=Affine.translation(box.left, box.top)))
         if len(places)
@@ -103,9 +101,7 @@ def collect_outlines(store: BlockStore, min_area: int) -> Found:
             if not len(owners := rows[index][arrays["piece_labels"] - 1]):
                 continue
             ends = (arrays["ring_ends"], arrays["piece_ends"])
-            pieces = shapely.from_ragged_array(
-                shapely.GeometryType.POLYGON, arrays["points"].astype(float), ends
-            )
+            pieces = shapely.from_ragged_array(shapely.GeometryType.POLYGON, arrays["points"].astype(float), ends)
         pieces, owners = pieces[owners >= 0], owners[owners >= 0]
         whole = shapely.area(pieces) == tallies[owners, buildings.PIXELS]
         shapes[owners[whole]] = _simplified(pieces[whole])
@@ -142,12 +138,7 @@ class Footprints:
         labels = np.zeros(box.shape, np.min_scalar_type(len(rows)))
         labels[local] = owners
         tallies = buildings.tally(owners, tuple(places), block.seen[local], block.votes(local), len(rows))
-        return {
-            "buildings": pack_mask(labels > 0),
-            "labels": labels[labels > 0],
-            "tallies": tallies,
-            "rows": rows,
-        }
+        return {"buildings": pack_mask(labels > 0), "labels": labels[labels > 0], "tallies": tallies, "rows": rows}
 
     def collect(self, store: BlockStore, area: Box) -> Found:
         """One row a footprint, in the file's order."""

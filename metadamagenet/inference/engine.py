@@ -51,9 +51,7 @@ class Engine:
 
     def __init__(self, model: BaseModel, backend: Backend = "auto") -> None:
         if backend not in get_args(Backend):
-            raise ArgumentError(
-                f"There is no backend {backend!r}. Use one of {', '.join(get_args(Backend))}."
-            )
+            raise ArgumentError(f"There is no backend {backend!r}. Use one of {', '.join(get_args(Backend))}.")
         self.config, self.stride = model.config, model.stride
         self.backends: list[str] = []
         self._runner = cast(BaseModel, self._accelerate(model, backend, get_accelerator().device))
@@ -70,9 +68,7 @@ class Engine:
                 self.backends.append("int8")
                 return runner
             if backend == "int8":
-                raise ModelError(
-                    "This model has no int8 graph that matches its weights. Use another backend."
-                )
+                raise ModelError("This model has no int8 graph that matches its weights. Use another backend.")
         if backend == "onnx":
             self.backends.append("onnx")
             return OnnxRunner(to_onnx(model).SerializeToString(), model.config)

@@ -56,9 +56,7 @@ def _batch(array: Array) -> torch.Tensor:
 
 def true_grades(found: TileBuildings, instances: Array, target: Array) -> tuple[Array, Array]:
     """The found buildings that match a graded one, counted from 0, and its grade."""
-    ours, _ = match_objects(
-        torch.from_numpy(found.labels.copy()), torch.from_numpy(instances.astype(np.int32))
-    )
+    ours, _ = match_objects(torch.from_numpy(found.labels.copy()), torch.from_numpy(instances.astype(np.int32)))
     graded = (found.labels > 0) & (target > 0) & (target != IGNORE)
     votes = np.bincount(found.labels[graded] * 5 + target[graded], minlength=5 * (len(found.tallies) + 1))
     grades = votes.reshape(-1, 5)[ours.numpy()].argmax(axis=1)
@@ -80,11 +78,7 @@ def _damage(tiler: Tiler, dataset: TileDataset, save: Path | None, rule: str, al
         layers = dataset.layers(index)
         if save is None:
             require_labels(layers, items[index].origin)
-        return (
-            index,
-            layers,
-            TileBuildings.find(damage_maps(tiler, dataset.arrays_of(layers), align), tiler.config),
-        )
+        return (index, layers, TileBuildings.find(damage_maps(tiler, dataset.arrays_of(layers), align), tiler.config))
 
     outcomes: list[tuple[float, bool]] = []
     unlabelled = []
@@ -99,9 +93,7 @@ def _damage(tiler: Tiler, dataset: TileDataset, save: Path | None, rule: str, al
         target, instances = official_grades(layers["msk"]), layers["instances"]
         outlines = np.where(target == IGNORE, np.uint8(IGNORE), instances > 0)
         if save:
-            write_challenge_files(
-                save, "target", items[index].name, outlines == 1, target * (target != IGNORE)
-            )
+            write_challenge_files(save, "target", items[index].name, outlines == 1, target * (target != IGNORE))
         for metric in (overall, by_disaster[items[index].group]):
             metric.update(*map(_batch, (damage, target, located, outlines)))
         objects.update(_batch(found.labels), _batch(instances))
@@ -160,9 +152,7 @@ def _chosen_split(tiles: Tiles, split: str | None) -> Tiles:
         return tiles.of_split(split)
     if (held_out := tiles.held_out()) is None:
         return tiles
-    warn(
-        f"The data has the splits {', '.join(tiles.splits)}. Only {held_out.splits[0]} is scored; --split chooses another."
-    )
+    warn(f"Of the splits {', '.join(tiles.splits)}, only {held_out.splits[0]} is scored; --split chooses another.")
     return held_out
 
 
@@ -194,16 +184,14 @@ def evaluate(
         samples = dataset.pixel_sample()
         if samples.shape[1] != len(config.bands):
             raise DatasetError(
-                f"{tiles.items[0].origin}: has {samples.shape[1]} bands, and the model takes {len(config.bands)}. Use --bands."
+                f"{tiles.items[0].origin}: has {samples.shape[1]} bands, not {len(config.bands)}. Use --bands."
             )
         require_in_range(samples, config.value_range, tiles.items[0].origin)
     if save is not None:
         on_main(lambda: require_free_folder(save, overwrite))
         names = [tile.name.replace("_", "-") for tile in tiles.items]
         if len(set(names)) < len(names):
-            raise DatasetError(
-                f"Several samples are named {max(names, key=names.count)}. Save one folder at a time."
-            )
+            raise DatasetError(f"Several samples are named {max(names, key=names.count)}. Save one folder at a time.")
     is_main = get_accelerator().is_main_process
     with atomic_folder(save, overwrite, last="scores.json") if save and is_main else nullcontext():
         get_accelerator().wait_for_everyone()

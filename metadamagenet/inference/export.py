@@ -20,9 +20,7 @@ TOLERANCE = 1e-3
 _CHECKED_SHAPES = ((1, 64, 96), (2, 141, 75))
 
 
-def export(
-    out: PathLike, model: ModelSource = None, *, tta: str | None = None, overwrite: bool = False
-) -> float:
+def export(out: PathLike, model: ModelSource = None, *, tta: str | None = None, overwrite: bool = False) -> float:
     """Writes the graph, and returns its largest difference from PyTorch in onnxruntime, at two other sizes.
 
     The input `images` is (batch, channels, height, width) float32 in [0, 1], with the dates' bands stacked;
@@ -32,11 +30,7 @@ def export(
     refuse_existing(out, overwrite)
     network = load_model(model, tta)
     config, graph = network.config, to_onnx(network)
-    metadata = {
-        "format_version": FORMAT_VERSION,
-        "classes": config.classes,
-        "config": config.model_dump(mode="json"),
-    }
+    metadata = {"format_version": FORMAT_VERSION, "classes": config.classes, "config": config.model_dump(mode="json")}
     for key, value in metadata.items():
         graph.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
     content, reference, difference = graph.SerializeToString(), Engine(network, "plain"), 0.0
@@ -48,9 +42,7 @@ def export(
             exported = torch.from_numpy(session.run(None, {INPUT: images.numpy()})[0])
             gap = float((exported - expected).abs().max())
         except Exception as error:  # onnxruntime's errors share no narrower base
-            raise ModelError(
-                f"{network.name} cannot be exported with free sizes: {str(error)[:200]}"
-            ) from error
+            raise ModelError(f"{network.name} cannot be exported with free sizes: {str(error)[:200]}") from error
         if not gap <= TOLERANCE:
             raise ModelError(
                 f"The graph of {network.name} differs from PyTorch by {gap:.2g}, so {out} was not written."

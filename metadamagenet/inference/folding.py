@@ -28,9 +28,7 @@ def _find_pairs(network: nn.Module, example: Tensor) -> dict[str, str]:
         return layer.register_forward_pre_hook(note)
 
     hooks = [
-        watch(name, layer)
-        for name, layer in network.named_modules()
-        if isinstance(layer, nn.Conv2d | nn.BatchNorm2d)
+        watch(name, layer) for name, layer in network.named_modules() if isinstance(layer, nn.Conv2d | nn.BatchNorm2d)
     ]
     with torch.enable_grad():
         result = network(example.requires_grad_())
@@ -76,9 +74,7 @@ def folded_copy(network: _Network, channels: int) -> _Network:
                 norm.weight,
                 norm.bias,
             )
-            network.set_submodule(
-                norm_name, getattr(norm, "act", nn.Identity())
-            )  # timm's norms hold the activation
+            network.set_submodule(norm_name, getattr(norm, "act", nn.Identity()))  # timm's norms hold the activation
     for name, layer in list(network.named_modules()):
         if isinstance(layer, UpConvolution):
             network.set_submodule(name, _transposed(layer))

@@ -33,11 +33,8 @@ def forest_scores(training: TileDataset, validation: TileDataset, config: ModelC
     metric = Kappa(len(config.classes))
     for indices in np.array_split(range(len(validation)), 1 + len(validation) // 4096):
         values, target = map(
-            np.concatenate,
-            zip(*(_labelled_pixels(validation, index) for index in indices.tolist()), strict=True),
+            np.concatenate, zip(*(_labelled_pixels(validation, index) for index in indices.tolist()), strict=True)
         )
         if len(target):
-            metric.update(
-                torch.from_numpy(forest.predict(values))[None, None], torch.from_numpy(target)[None, None]
-            )
+            metric.update(torch.from_numpy(forest.predict(values))[None, None], torch.from_numpy(target)[None, None])
     return metric.summary()

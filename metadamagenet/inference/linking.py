@@ -35,10 +35,7 @@ class Links:
                         (their_start, theirs), ours = waiting.pop((side, box.top, box.left)), arrays[side]
                         both = (ours > 0) & (theirs > 0)
                         meetings.append(
-                            np.unique(
-                                [theirs[both].astype(int) + their_start, ours[both].astype(int) + start],
-                                axis=1,
-                            )
+                            np.unique([theirs[both].astype(int) + their_start, ours[both].astype(int) + start], axis=1)
                         )
                 waiting["top", box.bottom, box.left] = (start, arrays["below"])
                 waiting["left", box.top, box.right] = (start, arrays["beyond"])

@@ -24,9 +24,7 @@ class _Graph(nn.Module):
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         maps = self.model.predict_maps(images)
-        return (
-            (self.model.maps_to_probabilities(maps), maps) if self.model.config.task == "damage" else (maps,)
-        )
+        return (self.model.maps_to_probabilities(maps), maps) if self.model.config.task == "damage" else (maps,)
 
 
 @contextmanager
@@ -58,13 +56,7 @@ def export_module(module: nn.Module, example: Tensor, outputs: list[str], free: 
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise ModelError(f"This model cannot be exported with free sizes: {cause}") from error
     graph = program.model_proto
-    for part in (
-        graph.graph,
-        *graph.graph.node,
-        *graph.graph.value_info,
-        *graph.graph.input,
-        *graph.graph.output,
-    ):
+    for part in (graph.graph, *graph.graph.node, *graph.graph.value_info, *graph.graph.input, *graph.graph.output):
         del part.metadata_props[:]  # stack traces, with this machine's paths
     return graph
 
@@ -74,9 +66,7 @@ def to_onnx(model: BaseModel) -> Any:
     channels = model.config.channels
     outputs = ["probabilities", "maps"] if model.config.task == "damage" else ["probabilities"]
     graph = _Graph(folded_copy(model, channels))
-    return export_module(
-        graph, torch.rand(2, channels, 163, 197), outputs, {0: "batch", 2: "height", 3: "width"}
-    )
+    return export_module(graph, torch.rand(2, channels, 163, 197), outputs, {0: "batch", 2: "height", 3: "width"})
 
 
 def open_session(graph: bytes) -> Any:

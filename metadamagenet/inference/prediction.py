@@ -54,9 +54,7 @@ def _dates(images: Source | Sequence[Source], config: ModelConfig) -> list[Any]:
 def _class_ids(config: ModelConfig) -> tuple[Array, int]:
     """A table from the model's classes, and no-data, to the user's ids in the least type; and the no-data id."""
     ids = config.class_ids or tuple(range(len(config.classes)))
-    kind = next(
-        (kind for kind in (np.uint8, np.uint16) if min(ids) >= 0 and max(ids) < np.iinfo(kind).max), np.int32
-    )
+    kind = next((kind for kind in (np.uint8, np.uint16) if min(ids) >= 0 and max(ids) < np.iinfo(kind).max), np.int32)
     table = np.full(NO_DATA + 1, np.iinfo(kind).max, kind)
     table[: len(ids)] = ids
     return table, int(table[NO_DATA])
@@ -70,19 +68,13 @@ def _write_polygons(path: Path, raster: Path, grid: Grid, config: ModelConfig) -
         # A binary band is its own mask, which spares tracing the background.
         band = rasterio.band(dataset, 1)
         mask = band if config.outputs == 1 else None
-        traced = [
-            (shapely.geometry.shape(shape), int(value))
-            for shape, value in trace(band, mask)
-            if value in names
-        ]
+        traced = [(shapely.geometry.shape(shape), int(value)) for shape, value in trace(band, mask) if value in names]
     shapes = np.array([shape for shape, _ in traced], object)
     in_pixels = shapely.transform(shapes, partial(apply_affine, ~grid.transform))
     columns = {
         "class_id": np.array([value for _, value in traced], np.int64),
         "label": np.array([names[value] for _, value in traced], object),
-        "area_m2" if grid.pixel_area else "area_pixels": (
-            shapely.area(in_pixels) * (grid.pixel_area or 1)
-        ).round(1),
+        "area_m2" if grid.pixel_area else "area_pixels": (shapely.area(in_pixels) * (grid.pixel_area or 1)).round(1),
     }
     if path.suffix.lower() == ".gpkg":
         write_geopackage(path, "objects", shapes, grid.crs, columns)
@@ -100,9 +92,7 @@ def _write_raster(
     ids, nodata = _class_ids(config)
     used = ids[: len(config.classes)].tolist()
     colours = (
-        dict(zip(used, pictures.class_colours(config.task, len(used)), strict=True))
-        if ids.dtype == np.uint8
-        else None
+        dict(zip(used, pictures.class_colours(config.task, len(used)), strict=True)) if ids.dtype == np.uint8 else None
     )
     tags = {f"class_{class_id}": name for class_id, name in zip(used, config.classes, strict=True)}
     parts = on_output_grid(store, grids, lambda index: ids[read(index)][None])
@@ -115,9 +105,7 @@ def _check_outputs(out: Path, polygons: PathLike | None, probabilities: bool, ov
     refuse_existing(out, overwrite)
     if polygons is not None:
         if probabilities or Path(polygons).suffix.lower() not in (".gpkg", ".geojson"):
-            raise ArgumentError(
-                f"{polygons}: polygons are of classes, not probabilities, in a .gpkg or .geojson file."
-            )
+            raise ArgumentError(f"{polygons}: polygons are of classes, not probabilities, in a .gpkg or .geojson file.")
         refuse_existing(polygons, overwrite)
 
 
@@ -164,10 +152,7 @@ def predict(
     scenes = [Scene(sources, bands, config.bands) for sources in _dates(images, config)]
     with bounded_cache(scenes):
         dates = [Imagery(scene, config.value_range, config.radiometry, regions) for scene in scenes]
-        grids, tiler = (
-            plan_grids(scenes, config.resolution, bounds, resolution),
-            Tiler(network, tile, backend),
-        )
+        grids, tiler = (plan_grids(scenes, config.resolution, bounds, resolution), Tiler(network, tile, backend))
         files = [*(file.path for scene in scenes for file in scene.files), *([regions] if regions else [])]
         options = [
             grids,

@@ -15,9 +15,7 @@ from metadamagenet.progress import progress
 _SIDE = 4 * COG_BLOCK
 
 
-def on_output_grid(
-    store: BlockStore, grids: Grids, read: Callable[[int], Array]
-) -> Iterator[tuple[Box, Array]]:
+def on_output_grid(store: BlockStore, grids: Grids, read: Callable[[int], Array]) -> Iterator[tuple[Box, Array]]:
     """Boxes of the output with the nearest of the (bands, H, W) values that `read` gives for each block."""
     to_model = ~grids.model.transform @ grids.output.transform  # it only scales and mirrors
 

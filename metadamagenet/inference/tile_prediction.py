@@ -28,9 +28,7 @@ def tile_maps(tiler: Tiler, arrays: Layers) -> Array:
 
 def binary_mask(probabilities: Array, config: ModelConfig) -> Array:
     mask, settings = (probabilities > config.threshold).astype(np.uint8), config.postprocessing
-    return sieve(BlockStore([Box(0, 0, *mask.shape)]), lambda _: mask, settings.min_area, settings.max_hole)(
-        0
-    )
+    return sieve(BlockStore([Box(0, 0, *mask.shape)]), lambda _: mask, settings.min_area, settings.max_hole)(0)
 
 
 def damage_maps(tiler: Tiler, arrays: Layers, align: bool = True) -> buildings.BlockMaps:
@@ -50,9 +48,7 @@ class TileBuildings:
     def find(cls, block: buildings.BlockMaps, config: ModelConfig) -> "TileBuildings":
         mask, cores = block.masks(config)
         labels = buildings.separate(np.pad(mask, buildings.HALO), np.pad(cores, buildings.HALO))[1:-1, 1:-1]
-        tallies = buildings.tally(
-            labels[mask], mask.nonzero(), block.seen[mask], block.votes(mask), int(labels.max())
-        )
+        tallies = buildings.tally(labels[mask], mask.nonzero(), block.seen[mask], block.votes(mask), int(labels.max()))
         kept = tallies[:, buildings.PIXELS] >= max(config.postprocessing.min_area, 1)
         labels[mask] = (np.cumsum(kept) * kept)[labels[mask] - 1]
         return cls(labels, tallies[kept])

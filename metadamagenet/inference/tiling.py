@@ -42,9 +42,7 @@ class Tiler:
 
     def __init__(self, model: BaseModel, tile: int = DEFAULT_TILE, backend: Backend = "auto") -> None:
         if not _LEAST_TILE <= tile <= _LARGEST_TILE:
-            raise ArgumentError(
-                f"The tile is {tile} pixels. Give a size from {_LEAST_TILE} to {_LARGEST_TILE}."
-            )
+            raise ArgumentError(f"The tile is {tile} pixels. Give a size from {_LEAST_TILE} to {_LARGEST_TILE}.")
         self.config, self.tile, self.margin = model.config, tile, margin_for(model)
         self.engine = Engine(model, backend)
         self.map_count = 6 if self.config.task == "damage" else self.config.outputs

@@ -4,12 +4,7 @@ from metadamagenet.losses.base import WeightedSum
 from metadamagenet.losses.damage import BuildingDamageLoss
 from metadamagenet.losses.lovasz import BinaryLovaszLoss, LovaszLoss
 from metadamagenet.losses.overlap import BinaryDiceLoss, DiceLoss, LogCoshDiceLoss, WeightedFMeasureLoss
-from metadamagenet.losses.pixelwise import (
-    BinaryCrossEntropyLoss,
-    BinaryFocalLoss,
-    CrossEntropyLoss,
-    FocalLoss,
-)
+from metadamagenet.losses.pixelwise import BinaryCrossEntropyLoss, BinaryFocalLoss, CrossEntropyLoss, FocalLoss
 
 __all__ = [
     "BinaryCrossEntropyLoss",

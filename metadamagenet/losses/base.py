@@ -50,9 +50,7 @@ def binary_inputs(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tenso
     """Logits, 0/1 truth and 0/1 validity, each (N, 1, H, W) in at least float32."""
     logits, target = _prepared(logits[:, None] if logits.ndim == 3 else logits, target)
     if logits.shape[1] != 1:
-        raise ArgumentError(
-            f"A binary loss takes one channel, not {logits.shape[1]}. Use a multi-class loss."
-        )
+        raise ArgumentError(f"A binary loss takes one channel, not {logits.shape[1]}. Use a multi-class loss.")
     valid = target[:, None] != IGNORE
     return logits, ((target[:, None] > 0) & valid).to(logits.dtype), valid.to(logits.dtype)
 
@@ -65,9 +63,7 @@ def class_inputs(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor
     valid = target[:, None] != IGNORE
     ids = (target[:, None] * valid).long()
     if ids.is_cpu and ids.numel() and not 0 <= ids.min() <= ids.max() < logits.shape[1]:
-        raise ArgumentError(
-            f"The target holds {ids.unique().tolist()}; the model has {logits.shape[1]} classes."
-        )
+        raise ArgumentError(f"The target holds {ids.unique().tolist()}; the model has {logits.shape[1]} classes.")
     return logits, ids, valid.to(logits.dtype)
 
 
@@ -89,9 +85,7 @@ class Loss(nn.Module):
         return logits.new_tensor(weights)
 
     def extra_repr(self) -> str:
-        settings = {
-            name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"
-        }
+        settings = {name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"}
         return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
@@ -106,7 +100,5 @@ class WeightedSum(Loss):
         self.weights = [float(weight) for _, weight in terms]
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
-        terms = [
-            weight * loss(logits, target) for loss, weight in zip(self.losses, self.weights, strict=True)
-        ]
+        terms = [weight * loss(logits, target) for loss, weight in zip(self.losses, self.weights, strict=True)]
         return torch.stack(terms).sum()

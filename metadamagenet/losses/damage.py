@@ -44,11 +44,7 @@ class BuildingDamageLoss(Loss):
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         if logits.shape[1] != 2 + len(GRADES) or target.ndim != 4:
-            raise ArgumentError(
-                "BuildingDamageLoss trains a DamageNet. For other models, use DiceLoss and its kin."
-            )
+            raise ArgumentError("BuildingDamageLoss trains a DamageNet. For other models, use DiceLoss and its kin.")
         buildings, grades = logits.to(torch.promote_types(logits.dtype, torch.float32)).split([2, 4], dim=1)
         loss = self._grade_loss(grades, target[:, 0])
-        return (
-            loss + self.buildings * self._building_loss(buildings, target[:, 1:]) if self.buildings else loss
-        )
+        return loss + self.buildings * self._building_loss(buildings, target[:, 1:]) if self.buildings else loss

@@ -39,9 +39,7 @@ class BinaryFocalLoss(_Reduced):
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         logits, truth, valid = binary_inputs(logits, target)
-        values = _focused(
-            functional.binary_cross_entropy_with_logits(logits, truth, reduction="none"), self.gamma
-        )
+        values = _focused(functional.binary_cross_entropy_with_logits(logits, truth, reduction="none"), self.gamma)
         if self.alpha is not None:
             values = values * (self.alpha * truth + (1 - self.alpha) * (1 - truth))
         return self.reduce(values, valid)
@@ -75,10 +73,7 @@ class CrossEntropyLoss(FocalLoss):
     """Cross-entropy that is 0, rather than NaN, on a wholly ignored batch."""
 
     def __init__(
-        self,
-        class_weights: Sequence[float] | None = None,
-        label_smoothing: float = 0.0,
-        reduction: str = "mean",
+        self, class_weights: Sequence[float] | None = None, label_smoothing: float = 0.0, reduction: str = "mean"
     ) -> None:
         super().__init__(class_weights, 0.0, reduction)
         self.label_smoothing = label_smoothing

@@ -23,9 +23,7 @@ def _above(histogram: Tensor) -> Tensor:
 def _nearby_maximum(values: Tensor, slack: int) -> Tensor:
     offsets = np.arange(-slack, slack + 1) ** 2
     disc = (offsets[:, None] + offsets <= slack**2).astype(np.uint8)
-    return torch.from_numpy(np.stack([cv2.dilate(each, disc) for each in values.cpu().numpy()])).to(
-        values.device
-    )
+    return torch.from_numpy(np.stack([cv2.dilate(each, disc) for each in values.cpu().numpy()])).to(values.device)
 
 
 class BinaryScore(Metric):
@@ -48,9 +46,7 @@ class BinaryScore(Metric):
     def update(self, scores: Tensor, target: Tensor) -> None:
         steps = (as_probabilities(scores) * _STEPS).ceil().clamp(max=_STEPS).to(torch.uint8)
         if steps.shape != target.shape:
-            raise ArgumentError(
-                f"Predictions {tuple(scores.shape)} do not match targets {tuple(target.shape)}."
-            )
+            raise ArgumentError(f"Predictions {tuple(scores.shape)} do not match targets {tuple(target.shape)}.")
         valid = target != IGNORE
         truth = (target > 0) & valid
         groups = [steps[valid & ~truth], steps[truth]]
@@ -87,9 +83,7 @@ class BinaryScore(Metric):
         if self.slack:
             result["relaxed_break_even"] = _break_even(ratio(near_hits, hits + false), ratio(found, true))
         thresholds = [index / _STEPS for index in range(_STEPS)]
-        return result | {
-            "curve": {"threshold": thresholds, "precision": precision.tolist(), "recall": recall.tolist()}
-        }
+        return result | {"curve": {"threshold": thresholds, "precision": precision.tolist(), "recall": recall.tolist()}}
 
 
 def _break_even(precision: Tensor, recall: Tensor) -> float:

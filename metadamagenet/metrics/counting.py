@@ -40,9 +40,7 @@ def _as_bytes(ids: Tensor) -> Tensor:
     if ids.dtype not in (torch.uint8, torch.bool) and ids.numel():
         low, high = ids.aminmax()
         if low < 0 or high > IGNORE:
-            raise ArgumentError(
-                f"Class ids run from {low} to {high}. Give ids from 0, and {IGNORE} to ignore."
-            )
+            raise ArgumentError(f"Class ids run from {low} to {high}. Give ids from 0, and {IGNORE} to ignore.")
     return ids.to(torch.uint8)
 
 
@@ -50,9 +48,7 @@ def confusion(predicted: Tensor, target: Tensor, classes: int) -> Tensor:
     """Counts with the target's class as the row and the predicted one as the column."""
     target = target[:, 0] if target.ndim == predicted.ndim + 1 else target
     if predicted.shape != target.shape:
-        raise ArgumentError(
-            f"Predictions {tuple(predicted.shape)} do not match targets {tuple(target.shape)}."
-        )
+        raise ArgumentError(f"Predictions {tuple(predicted.shape)} do not match targets {tuple(target.shape)}.")
     predicted, target = _as_bytes(predicted).flatten(), _as_bytes(target).flatten()
     if target.is_cpu:
         counts = torch.zeros(256, classes, dtype=torch.int64)

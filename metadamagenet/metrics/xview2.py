@@ -7,13 +7,7 @@ from torch import Tensor
 
 from metadamagenet.damage import CLASS_NAMES, GRADES
 from metadamagenet.errors import ArgumentError
-from metadamagenet.metrics.counting import (
-    ConfusionMetric,
-    class_ids,
-    confusion,
-    f1_by_class,
-    foreground_counts,
-)
+from metadamagenet.metrics.counting import ConfusionMetric, class_ids, confusion, f1_by_class, foreground_counts
 
 __all__ = [
     "DamageClassificationMetric",

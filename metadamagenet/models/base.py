@@ -87,9 +87,7 @@ class BaseModel(nn.Module):
         std: Any
         # Plain numbers, where they serve, are several times faster than a broadcast across bands.
         mean, std = (
-            values[0]
-            if len(values) == 1
-            else images.new_tensor(values * len(self.config.inputs)).view(1, -1, 1, 1)
+            values[0] if len(values) == 1 else images.new_tensor(values * len(self.config.inputs)).view(1, -1, 1, 1)
             for values in (self.config.mean, self.config.std)
         )
         return images * (1 / (white * std)) - mean / std
@@ -153,9 +151,7 @@ class BaseModel(nn.Module):
         storage.write_model(folder, self.describe(), self.state_dict(), overwrite)
 
     @classmethod
-    def from_pretrained(
-        cls, path: PathLike | None = None, *, version: str | None = None, seed: int = 0
-    ) -> Self:
+    def from_pretrained(cls, path: PathLike | None = None, *, version: str | None = None, seed: int = 0) -> Self:
         """Loads a model onto the CPU, in evaluation mode.
 
         Give a model's folder, a run's folder or a bundled model's name; or the `version` and `seed` under

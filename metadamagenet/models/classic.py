@@ -8,13 +8,7 @@ from torch.nn import functional
 
 from metadamagenet.models.base import BaseModel, register
 from metadamagenet.models.config import LOCALIZATION, ModelConfig
-from metadamagenet.models.layers import (
-    conv_block,
-    crop_like,
-    dates_to_batch,
-    dates_to_channels,
-    pad_to_multiple,
-)
+from metadamagenet.models.layers import conv_block, crop_like, dates_to_batch, dates_to_channels, pad_to_multiple
 
 __all__ = ["ClassicUnet"]
 
@@ -44,9 +38,7 @@ class ClassicUnet(BaseModel):
         self.siamese, self.stride = config.is_siamese(fusion), 2**depth
         dates = 2 if self.siamese else 1
         widths = [width * 2**level for level in range(depth + 1)]
-        self.down = nn.ModuleList(
-            _twice(*pair, dropout) for pair in pairwise([config.channels // dates, *widths])
-        )
+        self.down = nn.ModuleList(_twice(*pair, dropout) for pair in pairwise([config.channels // dates, *widths]))
         rising = list(pairwise([dates * widths[-1], *widths[-2::-1]]))
         self.up = nn.ModuleList(nn.ConvTranspose2d(deep, fine, 2, stride=2) for deep, fine in rising)
         self.join = nn.ModuleList(_twice((1 + dates) * fine, fine, dropout) for _, fine in rising)

@@ -88,9 +88,7 @@ class _OutlineHead(nn.Module):
     def __init__(self, widths: Sequence[int], outputs: int, width: int) -> None:
         super().__init__()
         self.context = _Context(widths[3], 2 * width)
-        self.at_8 = nn.Sequential(
-            conv_block(2 * width + widths[2], 2 * width), conv_block(2 * width, width, 1)
-        )
+        self.at_8 = nn.Sequential(conv_block(2 * width + widths[2], 2 * width), conv_block(2 * width, width, 1))
         self.from_2 = conv_block(widths[0], width // 2, stride=2)
         self.at_4 = nn.Sequential(conv_block(width + widths[1] + width // 2, width), conv_block(width, width))
         self.logits = nn.Conv2d(width, outputs * 4, 3, padding=1)
@@ -100,9 +98,7 @@ class _OutlineHead(nn.Module):
         at_2, at_4, at_8, at_16 = features
         decoded = self.at_8(torch.cat([enlarge(self.context(at_16)), at_8], dim=1))
         decoded = self.at_4(torch.cat([enlarge(decoded), at_4, self.from_2(at_2)], dim=1))
-        return enlarge(
-            functional.pixel_shuffle(full_precision(self.logits(decoded)), 2).contiguous(), 2, "bilinear"
-        )
+        return enlarge(functional.pixel_shuffle(full_precision(self.logits(decoded)), 2).contiguous(), 2, "bilinear")
 
 
 class _GradeHead(nn.Module):
@@ -124,7 +120,7 @@ class _GradeHead(nn.Module):
 
 @register("damage-net")
 class DamageNet(BaseModel):
-    """One encoder for both dates, a building head on the earlier one and a grade head on both.
+    """One encoder for both dates, a head that finds the earlier date's buildings, and one that grades them.
 
     `forward` gives six logits: building, a building's core, and the four grades. Cores are buildings less a
     rim, so those of touching houses do not touch. Train it with `BuildingDamageLoss`.
@@ -143,7 +139,8 @@ class DamageNet(BaseModel):
         super().__init__(config)
         self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages}
         self.encoder = _Encoder(encoder, pretrained_backbone, len(config.bands), frozen_stages)
-        self.building_head = _OutlineHead(self.encoder.widths, 2, width)
+        at_2, at_4, at_8, at_16 = self.encoder.widths
+        self.building_head = _OutlineHead([at_2, at_4, 2 * at_8, 2 * at_16], 2, width)
         self.grade_head = _GradeHead(self.encoder.widths, width)
 
     def preprocess(self, batch: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -158,7 +155,9 @@ class DamageNet(BaseModel):
 
     def _heads(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         features = self.encoder(dates_to_batch(pad_to_multiple(inputs, self.stride)))
-        return self.building_head([split_dates(both)[0] for both in features]), self.grade_head(features)
+        # The later date shows roofs that trees hid, but only the earlier one draws the outlines.
+        fine, coarse = [split_dates(both)[0] for both in features[:2]], map(dates_to_channels, features[2:])
+        return self.building_head([*fine, *coarse]), self.grade_head(features)
 
     def forward(self, inputs: Tensor) -> Tensor:
         buildings, grades = self._heads(inputs)
@@ -167,9 +166,7 @@ class DamageNet(BaseModel):
     def predict_maps(self, images: Tensor) -> Tensor:
         """The softmax comes before enlarging, where it has a 64th of the pixels."""
         buildings, grades = self._heads(self.normalize(images))
-        return crop_like(
-            torch.cat([buildings.sigmoid(), enlarge(grades.softmax(dim=1), 8, "bilinear")], dim=1), images
-        )
+        return crop_like(torch.cat([buildings.sigmoid(), enlarge(grades.softmax(dim=1), 8, "bilinear")], dim=1), images)
 
     def to_maps(self, outputs: Tensor) -> Tensor:
         return torch.cat([outputs[:, :2].sigmoid(), outputs[:, 2:].softmax(dim=1)], dim=1)
@@ -197,12 +194,7 @@ class CompactNet(BaseModel):
         config: ModelConfig = LOCALIZATION,
     ) -> None:
         super().__init__(config)
-        self._arguments = {
-            "encoder": encoder,
-            "width": width,
-            "frozen_stages": frozen_stages,
-            "fusion": fusion,
-        }
+        self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages, "fusion": fusion}
         self.siamese = config.is_siamese(fusion)
         channels = len(config.bands) if self.siamese else config.channels
         self.encoder = _Encoder(encoder, pretrained_backbone, channels, frozen_stages)

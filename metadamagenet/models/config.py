@@ -21,11 +21,11 @@ class _Settings(BaseModel):
 class PostProcessing(_Settings):
     """How maps of probabilities become objects. Areas are in pixels at the model's resolution."""
 
-    min_area: int = Field(0, ge=0)
+    min_area: int = Field(default=0, ge=0)
     """Smaller objects are dropped."""
-    max_hole: int = Field(0, ge=0)
+    max_hole: int = Field(default=0, ge=0)
     """Holes up to this size are filled."""
-    core_threshold: float = Field(0.5, gt=0, lt=1)
+    core_threshold: float = Field(default=0.5, gt=0, lt=1)
     """Damage: each patch with a higher core probability starts a building of its own."""
     grade_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
     """Damage: added to a building's log-probabilities when its grade is chosen."""
@@ -48,14 +48,14 @@ class ModelConfig(_Settings):
     mean: tuple[float, ...] = (0.5,)
     std: tuple[float, ...] = (0.5,)
     """`mean` and `std` standardise images in [0, 1]: one value for all bands, or one a band."""
-    resolution: float | None = Field(None, gt=0)
+    resolution: float | None = Field(default=None, gt=0)
     """Metres a pixel. None: scenes are taken at their own resolution."""
     classes: tuple[str, ...] = ("background", "building")
     class_ids: tuple[int, ...] | None = None
     """The user's own id of each class, where these are not 0 to n - 1."""
-    threshold: float = Field(0.5, gt=0, lt=1)
+    threshold: float = Field(default=0.5, gt=0, lt=1)
     """Above it, a pixel is foreground, or a building."""
-    margin: int | None = Field(None, ge=0)
+    margin: int | None = Field(default=None, ge=0)
     """Pixels of context cropped from each side of a tile. None: found from the receptive field."""
     postprocessing: PostProcessing = PostProcessing()
     notes: dict[str, Any] = {}

@@ -13,9 +13,7 @@ from torch.nn import functional
 _FAST_WIDTH = 3
 
 
-def _backward(
-    gradient: Tensor, images: Tensor, weight: Tensor, stride: int, padding: list[int], of: int
-) -> Tensor:
+def _backward(gradient: Tensor, images: Tensor, weight: Tensor, stride: int, padding: list[int], of: int) -> Tensor:
     wanted = [of == 0, of == 1, False]
     return torch.ops.aten.convolution_backward(
         gradient, images, weight, None, [stride] * 2, padding, [1, 1], False, [0, 0], len(weight), wanted
@@ -62,9 +60,7 @@ class FastDepthwise(nn.Conv2d):
     """Equal to `nn.Conv2d`, which it falls back to off the CPU and where no gradient is needed."""
 
     def forward(self, images: Tensor) -> Tensor:
-        if not (
-            torch.is_grad_enabled() and images.is_cpu and (images.requires_grad or self.weight.requires_grad)
-        ):
+        if not (torch.is_grad_enabled() and images.is_cpu and (images.requires_grad or self.weight.requires_grad)):
             return super().forward(images)
         kind = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else images.dtype
         return _Depthwise.apply(images.to(kind), self.weight.to(kind), self.stride[0])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from metadamagenet.errors import ArgumentError, ModelError
 from metadamagenet.files import PathLike
 from metadamagenet.models.base import BaseModel, register
-from metadamagenet.models.config import ModelConfig, PostProcessing
+from metadamagenet.models.config import ModelConfig
 
 __all__ = ["EightWays", "FourFlips", "FourRotations", "Fused", "Mean", "load_model"]
 
@@ -56,9 +56,7 @@ class _Views(Composite):
 
     def _each_view(self, run: Callable[[Tensor], Tensor], images: Tensor) -> Iterator[Tensor]:
         for mirror, turns in self.views:
-            result = run((images.flip(-1) if mirror else images).rot90(turns, (-2, -1))).rot90(
-                -turns, (-2, -1)
-            )
+            result = run((images.flip(-1) if mirror else images).rot90(turns, (-2, -1))).rot90(-turns, (-2, -1))
             yield (result.flip(-1) if mirror else result) / len(self.views)
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -100,15 +98,13 @@ class Mean(Composite):
             if len(values := {getattr(config, field) for config in configs}) > 1:
                 raise ModelError(f"These models differ in {field} ({values}), so they cannot run together.")
         steps = [config.postprocessing.model_dump() for config in configs]
-        means = {
-            key: torch.tensor([step[key] for step in steps], dtype=torch.float64).mean(0) for key in steps[0]
-        }
+        means = {key: torch.tensor([step[key] for step in steps], dtype=torch.float64).mean(0) for key in steps[0]}
         means |= {key: means[key].round() for key in ("min_area", "max_hole")}
         margins = [config.margin for config in configs]
         self.config = self.config.replace(
             threshold=fmean(config.threshold for config in configs),
             margin=None if None in margins else max(cast(list[int], margins)),
-            postprocessing=PostProcessing(**{key: mean.tolist() for key, mean in means.items()}),
+            postprocessing={key: mean.tolist() for key, mean in means.items()},
         )
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -130,9 +126,7 @@ class Fused(Mean):
         if rule not in needed:
             raise ArgumentError(f"There is no rule {rule!r} to fuse masks. Use and, or, vote or mean.")
         if self.config.outputs != 1:
-            raise ArgumentError(
-                f"Only binary masks fuse by {rule!r}. Use mean for {self.config.task} models."
-            )
+            raise ArgumentError(f"Only binary masks fuse by {rule!r}. Use mean for {self.config.task} models.")
         self._arguments = {"rule": rule}
         self.config = self.config.replace(threshold=(needed[rule] - 0.5) / len(models))
 
@@ -153,9 +147,7 @@ def load_model(source: ModelSource = None, tta: str | None = None, fuse: str = "
     `tta` is `flips`, `rotations` or `eight`. `fuse` joins a list: `mean`, `and`, `or` or `vote`.
     """
     if tta not in (None, "none", *_TEST_TIME):
-        raise ArgumentError(
-            f"There is no test-time augmentation {tta!r}. Use {', '.join(_TEST_TIME)} or none."
-        )
+        raise ArgumentError(f"There is no test-time augmentation {tta!r}. Use {', '.join(_TEST_TIME)} or none.")
     sources = source if isinstance(source, list | tuple) and source else [source or None]
     models = [each if isinstance(each, BaseModel) else BaseModel.from_pretrained(each) for each in sources]  # type: ignore[arg-type]
     if tta in _TEST_TIME:

@@ -20,7 +20,7 @@ U = TypeVar("U", bound=Unet)
 
 
 @cache
-def _specialised(model_class: type, unet_class: type) -> type:
+def _specialised(model_class: Any, unet_class: Any) -> type:
     return type(f"{model_class.__name__}[{unet_class.__name__}]", (model_class,), {"unet_class": unet_class})
 
 

@@ -23,7 +23,7 @@ def pad_to_multiple(images: Tensor, multiple: int, least: int = 0) -> Tensor:
     )
     if not torch.compiler.is_exporting() and below == right == 0:
         return images
-    return functional.pad(images, (0, right, 0, below), mode="replicate")
+    return functional.pad(images, (0, right, 0, below), mode="replicate")  # type: ignore[arg-type]
 
 
 def crop_like(outputs: Tensor, images: Tensor) -> Tensor:

@@ -53,6 +53,4 @@ class PatchClassifier(BaseModel):
     def forward(self, inputs: Tensor) -> Tensor:
         if inputs.ndim == 5:
             return self.layers(inputs[:, 0])
-        return self.layers(
-            functional.pad(inputs, (self.size // 2, (self.size - 1) // 2) * 2, mode="replicate")
-        )
+        return self.layers(functional.pad(inputs, (self.size // 2, (self.size - 1) // 2) * 2, mode="replicate"))

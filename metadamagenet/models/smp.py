@@ -59,9 +59,7 @@ class SmpModel(BaseModel):
         if self.siamese and architecture == "segformer":  # its head can take both dates' features as they are
             self.network.decoder = type(self.network.decoder)([channels, *(2 * width for width in widths)])
             widths = [0] * len(widths)
-        self.joins = nn.ModuleList(
-            nn.Conv2d(2 * width, width, 1) if width else nn.Identity() for width in widths
-        )
+        self.joins = nn.ModuleList(nn.Conv2d(2 * width, width, 1) if width else nn.Identity() for width in widths)
 
     def forward(self, inputs: Tensor) -> Tensor:
         padded = pad_to_multiple(inputs, self.stride, least=128)  # pooling pyramids need some room
@@ -77,10 +75,7 @@ class SegFormerLocalizer(SmpModel):
     """SegFormer on one date. The MiT encoders allow no commercial use."""
 
     def __init__(
-        self,
-        encoder: str = "mit_b0",
-        pretrained_backbone: Pretrained = False,
-        config: ModelConfig = LOCALIZATION,
+        self, encoder: str = "mit_b0", pretrained_backbone: Pretrained = False, config: ModelConfig = LOCALIZATION
     ) -> None:
         super().__init__("segformer", encoder, "early", pretrained_backbone, config)
         self._arguments = {"encoder": encoder}

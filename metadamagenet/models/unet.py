@@ -123,29 +123,18 @@ class Unet(nn.Module):
     default_design: ClassVar[UnetDesign | None] = None
 
     def __init__(
-        self,
-        pretrained_backbone: Pretrained = False,
-        design: UnetDesign | str | None = None,
-        channels: int = 3,
+        self, pretrained_backbone: Pretrained = False, design: UnetDesign | str | None = None, channels: int = 3
     ) -> None:
         super().__init__()
         design = UnetDesign(design) if isinstance(design, str) else design or self.default_design
-        if (
-            design is None
-            or design.decoder not in _WIDTHS
-            or design.scse not in ("none", "add", "concatenate")
-        ):
-            raise ModelError(
-                f"{design} is no U-Net design. Give a timm encoder's name or a valid UnetDesign."
-            )
+        if design is None or design.decoder not in _WIDTHS or design.scse not in ("none", "add", "concatenate"):
+            raise ModelError(f"{design} is no U-Net design. Give a timm encoder's name or a valid UnetDesign.")
         self.design, self.in_channels = design, channels
         self.encoder = _encoder(design, pretrained_backbone, channels)
         self.strides: list[int] = self.encoder.feature_info.reduction()
         self.widths = dict(zip(self.strides, self.encoder.feature_info.channels(), strict=True))
         if self.strides[-1] != 32 or any(2 * fine != coarse for fine, coarse in pairwise(self.strides)):
-            raise ModelError(
-                f"{design.encoder} has the strides {self.strides}. Use one that doubles up to 32."
-            )
+            raise ModelError(f"{design.encoder} has the strides {self.strides}. Use one that doubles up to 32.")
         *widths, self.out_channels = _WIDTHS[design.decoder]
         self.blocks = nn.ModuleList()
         inputs = self.widths[32]

@@ -37,21 +37,13 @@ def find_splits(recipe: Recipe, data: DataSource, val: DataSource | None) -> Spl
     everything = read(data)
     training = everything.for_training()
     if len(training.items) < len(everything.items):
-        warn(
-            f"Of the splits {', '.join(everything.splits)}, only {', '.join(training.splits)} is trained on."
-        )
+        warn(f"Of the splits {', '.join(everything.splits)}, only {', '.join(training.splits)} is trained on.")
     validation = everything.held_out() if val is None else (given := read(val)).held_out() or given
     if excluded := recipe.data.exclude_disasters:
-        require_disasters(excluded, [tile.group for tile in training.items])
+        require_disasters(excluded, [tile.group for tile in everything.items])
         training = training.select(tile for tile in training.items if tile.group not in excluded)
-        validation = validation and validation.select(
-            tile for tile in validation.items if tile.group not in excluded
-        )
-    if (
-        not training.items
-        or (validation and not validation.items)
-        or (not validation and len(training.items) < 2)
-    ):
+        validation = validation and validation.select(tile for tile in validation.items if tile.group not in excluded)
+    if not training.items or (validation and not validation.items) or (not validation and len(training.items) < 2):
         raise DatasetError("Too few samples are left to train and to validate. Give more data, or --val.")
     if validation is None:
         training, validation = training.set_aside(_VALIDATION_SHARE, recipe.seed)
@@ -83,26 +75,20 @@ def _measured_config(recipe: Recipe, splits: Splits) -> ModelConfig:
         return config
     names = dict(sorted((splits.validation.class_names | tiles.class_names).items()))
     if len(names) < 2:
-        raise DatasetError(
-            f"{tiles.items[0].origin}: has only the classes {list(names)}. Label at least two."
-        )
+        raise DatasetError(f"{tiles.items[0].origin}: has only the classes {list(names)}. Label at least two.")
     scaled = scale(samples.astype(np.float32), value_range or [(0, 1)])
     mean, std = scaled.mean(axis=0).tolist(), scaled.std(axis=0).clip(1e-3).tolist()
     return config.replace(classes=tuple(names.values()), class_ids=tuple(names), mean=mean, std=std)
 
 
 def model_config(recipe: Recipe, splits: Splits) -> ModelConfig:
-    config = {"damage": DAMAGE, "localization": LOCALIZATION}.get(recipe.task) or _measured_config(
-        recipe, splits
-    )
+    config = {"damage": DAMAGE, "localization": LOCALIZATION}.get(recipe.task) or _measured_config(recipe, splits)
     settings = recipe.inference
     return config.replace(
         resolution=settings.resolution or config.resolution,
         radiometry=recipe.data.radiometry,
         margin=settings.margin,
-        postprocessing=PostProcessing(
-            **settings.model_dump(include={"min_area", "max_hole", "core_threshold"})
-        ),
+        postprocessing=PostProcessing(**settings.model_dump(include={"min_area", "max_hole", "core_threshold"})),
         notes=recipe.notes,
     )
 
@@ -120,13 +106,9 @@ def _meta_loader(recipe: Recipe, model: BaseModel, tiles: Tiles, training: bool)
         raise DatasetError("The recipe has no meta section.")
     groups = sorted({tile.group for tile in tiles.items})
     tasks = {group: tiles.select(tile for tile in tiles.items if tile.group == group) for group in groups}
-    large = {
-        name: task for name, task in tasks.items() if len(task.items) >= meta.support_shots + meta.query_shots
-    }
+    large = {name: task for name, task in tasks.items() if len(task.items) >= meta.support_shots + meta.query_shots}
     if large and (small := sorted(tasks.keys() - large.keys())):
-        warn(
-            f"These tasks have too few {'training' if training else 'validation'} tiles for an episode: {', '.join(small)}."
-        )
+        warn(f"Too few {'training' if training else 'validation'} tiles for an episode: {', '.join(small)}.")
     return MetaDataLoader(
         lambda task: _dataset(
             recipe, model, training, training * data.cache_gb * len(task.items) / len(tiles.items), task

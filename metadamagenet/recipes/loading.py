@@ -38,9 +38,7 @@ def _merged(base: Any, changes: Any) -> Any:
 
 def _extended(content: Any, origin: str, folder: Path, depth: int) -> dict[str, Any]:
     if not isinstance(content, dict):
-        raise RecipeError(
-            f"{origin}: is not a mapping of keys to values. See a built-in recipe for the form."
-        )
+        raise RecipeError(f"{origin}: is not a mapping of keys to values. See a built-in recipe for the form.")
     check_format_version(origin, {"format_version": FORMAT_VERSION} | content, FORMAT_VERSION, RecipeError)
     if "extends" not in content:
         return content
@@ -68,11 +66,7 @@ def _read(name: str, folder: Path, depth: int = 0) -> dict[str, Any]:
 
 
 def _set(content: dict[str, Any], key: str, value: Any) -> None:
-    if (
-        key == "model.name"
-        and isinstance(content.get("model"), dict)
-        and content["model"].get("name") != value
-    ):
+    if key == "model.name" and isinstance(content.get("model"), dict) and content["model"].get("name") != value:
         content["model"] = {}
     *path, last = key.split(".")
     place: Any = content
@@ -88,19 +82,19 @@ def _set(content: dict[str, Any], key: str, value: Any) -> None:
         ) from error
 
 
-def _valid_keys(section: type[Section], prefix: str = "") -> Iterator[str]:
+def valid_keys(section: type[Section], prefix: str = "") -> Iterator[str]:
     for name, field in section.model_fields.items():
         yield prefix + name
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, Section):
-                yield from _valid_keys(kind, f"{prefix}{name}.")
+                yield from valid_keys(kind, f"{prefix}{name}.")
 
 
 def _explain(error: pydantic.ValidationError) -> str:
     fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     key = ".".join(map(str, fault["loc"]))
     if fault["type"] == "extra_forbidden":
-        return f"there is no key {key}. Did you mean {parts.nearest(key, ['extends', *_valid_keys(Recipe)])}?"
+        return f"there is no key {key}. Did you mean {parts.nearest(key, ['extends', *valid_keys(Recipe)])}?"
     return (
         f"{key} is missing."
         if fault["type"] == "missing"
@@ -132,16 +126,12 @@ def load_recipe(source: RecipeSource, changes: Changes = ()) -> Recipe:
         parts.build_transform(recipe.augment)
         parts.build_loss(recipe.loss)
     except (RecipeError, pydantic.ValidationError) as error:
-        raise RecipeError(
-            f"{origin}: {error if isinstance(error, RecipeError) else _explain(error)}"
-        ) from error
+        raise RecipeError(f"{origin}: {error if isinstance(error, RecipeError) else _explain(error)}") from error
     return recipe
 
 
 def save_recipe(recipe: Recipe, path: Path) -> None:
     """Writes every key, so that the file does not depend on the built-in recipes or the defaults."""
-    text = yaml.safe_dump(
-        recipe.model_dump(mode="json"), sort_keys=False, allow_unicode=True, default_flow_style=None
-    )
+    text = yaml.safe_dump(recipe.model_dump(mode="json"), sort_keys=False, allow_unicode=True, default_flow_style=None)
     with atomic_file(path) as partial:
         partial.write_text(text, encoding="utf-8")

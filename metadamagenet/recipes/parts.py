@@ -18,9 +18,7 @@ from metadamagenet.recipes.schema import Part
 __all__ = ["LOSSES", "TRANSFORMS"]
 
 _NOT_BY_NAME = ("Transform", "Color", "OneOf", "Random", "Pipeline", "WeightedSum")
-TRANSFORMS: dict[str, type] = {
-    name: getattr(augment, name) for name in augment.__all__ if name not in _NOT_BY_NAME
-}
+TRANSFORMS: dict[str, type] = {name: getattr(augment, name) for name in augment.__all__ if name not in _NOT_BY_NAME}
 """The transforms that recipes can name. Add your own."""
 LOSSES: dict[str, type] = {name: getattr(losses, name) for name in losses.__all__ if name not in _NOT_BY_NAME}
 """The losses that recipes can name. Add your own."""
@@ -40,9 +38,7 @@ def nearest(word: object, choices: Collection[str]) -> str:
 def _typed(value: Any, kind: Any, where: str) -> Any:
     try:
         return (
-            value
-            if kind is inspect.Parameter.empty
-            else pydantic.TypeAdapter(kind, config=_LAX).validate_python(value)
+            value if kind is inspect.Parameter.empty else pydantic.TypeAdapter(kind, config=_LAX).validate_python(value)
         )
     except pydantic.ValidationError as error:
         raise RecipeError(f"{where} is {str(value)[:60]}: {error.errors()[0]['msg'].lower()}.") from error
@@ -67,13 +63,9 @@ def _arguments(part: Part, maker: Callable[..., Any], where: str, own: Collectio
     for key in part:
         if key not in own and key not in parameters:
             raise RecipeError(f"{where} has no key {key}. Did you mean {nearest(key, [*parameters, *own])}?")
-    if missing := [
-        name for name, each in parameters.items() if each.default is each.empty and name not in part
-    ]:
+    if missing := [name for name, each in parameters.items() if each.default is each.empty and name not in part]:
         raise RecipeError(f"{where} needs {' and '.join(missing)}.")
-    return {
-        key: _typed(part[key], parameters[key].annotation, f"{where}.{key}") for key in part if key not in own
-    }
+    return {key: _typed(part[key], parameters[key].annotation, f"{where}.{key}") for key in part if key not in own}
 
 
 def _make(part: Part, registry: Mapping[str, type], where: str, own: Collection[str]) -> Any:
@@ -88,9 +80,7 @@ def _transform(part: Part, where: str) -> tuple[nn.Module, float]:
     if "one_of" in part:
         _arguments(part, lambda: None, where, ("one_of", "p", "only_on"))
         choices = _typed(part["one_of"], pydantic.conlist(Part, min_length=1), f"{where}.one_of")
-        transform = augment.OneOf(
-            *(_transform(each, f"{where}.one_of.{at}") for at, each in enumerate(choices))
-        )
+        transform = augment.OneOf(*(_transform(each, f"{where}.one_of.{at}") for at, each in enumerate(choices)))
     else:
         transform = _make(part, TRANSFORMS, where, ("name", "p", "only_on"))
     if "only_on" in part:
@@ -101,9 +91,7 @@ def _transform(part: Part, where: str) -> tuple[nn.Module, float]:
 
 def build_transform(parts: Sequence[Part]) -> augment.Pipeline:
     pairs = [_transform(part, f"augment.{at}") for at, part in enumerate(parts)]
-    return augment.Pipeline(
-        *(transform if p == 1 else augment.Random(transform, p) for transform, p in pairs)
-    )
+    return augment.Pipeline(*(transform if p == 1 else augment.Random(transform, p) for transform, p in pairs))
 
 
 def build_loss(parts: Sequence[Part]) -> nn.Module:

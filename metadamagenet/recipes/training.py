@@ -56,11 +56,7 @@ def _initial_model(recipe: schema.Recipe, splits: Splits, resuming: bool) -> Bas
         config = config.replace(**source.config.model_dump(include={"value_range", "mean", "std"}))
     model = parts.build_model(part, config)
     try:
-        if (
-            isinstance(source, UnetModel)
-            and isinstance(model, UnetModel)
-            and source.config.task != config.task
-        ):
+        if isinstance(source, UnetModel) and isinstance(model, UnetModel) and source.config.task != config.task:
             model.unet.load_state_dict(source.unet.state_dict())
         else:
             model.load_state_dict(source.state_dict())
@@ -71,9 +67,7 @@ def _initial_model(recipe: schema.Recipe, splits: Splits, resuming: bool) -> Bas
     return model
 
 
-def _optimizer(
-    settings: schema.Optimizer, model: BaseModel, differentiable: bool = False
-) -> torch.optim.Optimizer:
+def _optimizer(settings: schema.Optimizer, model: BaseModel, differentiable: bool = False) -> torch.optim.Optimizer:
     trainable = [(name, each) for name, each in model.named_parameters() if each.requires_grad]
     groups = [
         {"params": members, "lr": settings.lr * (settings.encoder_lr_factor if of_encoder else 1)}
@@ -82,6 +76,8 @@ def _optimizer(
     ]
     if settings.name == "sgd":
         return torch.optim.SGD(groups, settings.lr, weight_decay=settings.weight_decay)
+    if settings.name == "muon":
+        return Muon(groups, settings.lr, settings.weight_decay)
     if differentiable:
         return torch.optim.AdamW(groups, settings.lr, weight_decay=settings.weight_decay)
     return torch.optim.AdamW(groups, settings.lr, weight_decay=settings.weight_decay, fused=True)
@@ -90,7 +86,7 @@ def _optimizer(
 def _trainer(recipe: schema.Recipe, model: BaseModel, splits: Splits, **options: Any) -> Trainer:
     loader = build_loader(recipe, model, splits.training, training=True)
     validation = build_loader(recipe, model, splits.validation, training=False)
-    first = (
+    first: Any = (
         model,
         "recipe",
         recipe.seed,
@@ -101,19 +97,15 @@ def _trainer(recipe: schema.Recipe, model: BaseModel, splits: Splits, **options:
     options |= recipe.train.model_dump(exclude={"validate_every"}) | {
         "lr_scheduler": Schedule(**recipe.schedule.model_dump()),
         "loss": parts.build_loss(recipe.loss),
-        "settings": {
-            "recipe": recipe.model_dump(mode="json", include={"data", "start_from", "optimizer", "model"})
-        },
+        "settings": {"recipe": recipe.model_dump(mode="json", include={"data", "start_from", "optimizer", "model"})},
     }
     if (meta := recipe.meta) is None:
         return Trainer(
-            *first,
-            validation_params=ValidationInTrainingParams(validation, recipe.train.validate_every),
-            **options,
+            *first, validation_params=ValidationInTrainingParams(validation, recipe.train.validate_every), **options
         )
-    return MetaTrainer(
+    return MetaTrainer(  # type: ignore[misc]
         *first,
-        _optimizer(meta.inner_optimizer, model, differentiable=True),
+        inner_optimizer=_optimizer(meta.inner_optimizer, model, differentiable=True),
         n_inner_iter=meta.inner_steps,
         validation_params=MetaValidationInTrainingParams(validation, recipe.train.validate_every),
         **meta.model_dump(include={"method", "layers", "batch_norm"}),

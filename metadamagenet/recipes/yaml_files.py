@@ -39,9 +39,7 @@ def _require_within_limits(text: str) -> None:
     unclosed: list[tuple[str | None, int]] = []
     for event in yaml.parse(text, _Loader):
         if isinstance(event, yaml.AliasEvent):
-            total += sizes.get(event.anchor, 0) + MAX_VALUES * any(
-                anchor == event.anchor for anchor, _ in unclosed
-            )
+            total += sizes.get(event.anchor, 0) + MAX_VALUES * any(anchor == event.anchor for anchor, _ in unclosed)
         elif isinstance(event, yaml.ScalarEvent):
             total, sizes[event.anchor] = total + 1, 1
         elif isinstance(event, yaml.CollectionStartEvent):
@@ -61,9 +59,5 @@ def parse_yaml(text: str, origin: str) -> Any:
     # A tag such as !!int on the wrong value fails with whichever error its constructor meets.
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError, OverflowError) as error:
         mark = getattr(error, "problem_mark", None)
-        cause = (
-            f"line {mark.line + 1}: {getattr(error, 'problem', '')}"
-            if mark
-            else str(error).partition("\n")[0]
-        )
+        cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else str(error).partition("\n")[0]
         raise RecipeError(f"{origin}: is not a usable YAML recipe: {cause}. Mend it.") from error

@@ -40,23 +40,16 @@ class Picture(Figure):
 
 
 def panels(
-    rows: Mapping[str, Mapping[str, Array]],
-    legend: Mapping[str, pictures.Colour],
-    inches: float = _PANEL_INCHES,
+    rows: Mapping[str, Mapping[str, Array]], legend: Mapping[str, pictures.Colour], inches: float = _PANEL_INCHES
 ) -> Picture:
     columns = max(len(row) for row in rows.values())
     figure = Picture((inches * columns + 0.3, inches * len(rows) + 0.7), layout="constrained")
-    for line, (name, row) in zip(
-        figure.subplots(len(rows), columns, squeeze=False), rows.items(), strict=True
-    ):
+    for line, (name, row) in zip(figure.subplots(len(rows), columns, squeeze=False), rows.items(), strict=True):
         line[0].set_ylabel(name, fontsize=7, parse_math=False)
         for axes, (title, picture) in zip(line, row.items(), strict=False):
             axes.imshow(picture)
             axes.set(title=title, xticks=[], yticks=[])
-    patches = [
-        Patch(facecolor=np.array(colour) / 255, edgecolor="grey", label=name)
-        for name, colour in legend.items()
-    ]
+    patches = [Patch(facecolor=np.array(colour) / 255, edgecolor="grey", label=name) for name, colour in legend.items()]
     figure.legend(handles=patches, loc="outside lower center", ncols=min(len(patches), 6), frameon=False)
     return figure
 
@@ -66,11 +59,7 @@ def _spread(dataset: Any, count: int) -> list[int]:
 
 
 def _sample_panels(arrays: Layers, colours: Sequence[pictures.Colour]) -> dict[str, Array]:
-    row = {
-        _TITLES.get(key, key): pictures.of_image(image)
-        for key, image in arrays.items()
-        if key.startswith("img")
-    }
+    row = {_TITLES.get(key, key): pictures.of_image(image) for key, image in arrays.items() if key.startswith("img")}
     return row | ({"label": pictures.of_mask(arrays["msk"], colours)} if "msk" in arrays else {})
 
 
@@ -81,16 +70,12 @@ def show_samples(dataset: Any, count: int = 4, transform: nn.Module | None = Non
     if isinstance(source, ClassificationDataset):
         task, names = "damage", list(CLASS_NAMES)
     elif isinstance(source, PatchDataset):
-        task, names = (
-            "landcover",
-            [source.tiles.class_names.get(each, str(each)) for each in source.class_ids],
-        )
+        task, names = ("landcover", [source.tiles.class_names.get(each, str(each)) for each in source.class_ids])
     colours, rows = pictures.class_colours(task, len(names)), {}
     for index in _spread(dataset, count):
         batch = as_pipeline(transform)({key: value[None] for key, value in dataset[index].items()})
         arrays = {
-            key: (value[0].permute(1, 2, 0) if value.ndim == 4 else value[0]).numpy()
-            for key, value in batch.items()
+            key: (value[0].permute(1, 2, 0) if value.ndim == 4 else value[0]).numpy() for key, value in batch.items()
         }
         rows[dataset.tiles.items[index].name if dataset is source else f"crop {index}"] = _sample_panels(
             arrays, colours
@@ -128,12 +113,7 @@ def show_scores(scores: Mapping[str, Any]) -> Picture:
     if "curve" in scores:
         recall, precision = (np.array(scores["curve"][key]) for key in ("recall", "precision"))
         axes.plot(recall[recall > 0], precision[recall > 0])
-        axes.plot(
-            scores["recall"],
-            scores["precision"],
-            "o",
-            label=f"F1 {scores['f1']:.3f} at {scores['threshold']:g}",
-        )
+        axes.plot(scores["recall"], scores["precision"], "o", label=f"F1 {scores['f1']:.3f} at {scores['threshold']:g}")
         axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1), ylim=(0, 1))
         axes.legend(loc="lower left")
         return figure
@@ -143,9 +123,7 @@ def show_scores(scores: Mapping[str, Any]) -> Picture:
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), share in np.ndenumerate(shares if len(names) <= 12 else np.zeros((0, 0))):
-        axes.text(
-            column, row, f"{share:.0%}", ha="center", va="center", color="white" if share > 0.5 else "black"
-        )
+        axes.text(column, row, f"{share:.0%}", ha="center", va="center", color="white" if share > 0.5 else "black")
     axes.set_xticks(range(len(names)), names, rotation=30, ha="right", parse_math=False)
     axes.set_yticks(range(len(names)), names, parse_math=False)
     axes.set(xlabel="predicted", ylabel="true", title="Share of each true class")
@@ -155,18 +133,12 @@ def show_scores(scores: Mapping[str, Any]) -> Picture:
 def show_assessment(folder: PathLike) -> Picture:
     """The `damage.tif` of an assessment's folder, reduced to fit."""
     with open_dataset(Path(folder) / "damage.tif") as raster:
-        grades = raster.read(
-            1, out_shape=[-(-side // (1 + max(raster.shape) // 2048)) for side in raster.shape]
-        )
+        grades = raster.read(1, out_shape=[-(-side // (1 + max(raster.shape) // 2048)) for side in raster.shape])
     legend = {grade.name: grade.colour for grade in (*GRADES, NOT_SEEN)}
-    return panels(
-        {"": {"damage": pictures.of_mask(grades, pictures.class_colours("damage", 5))}}, legend, inches=8
-    )
+    return panels({"": {"damage": pictures.of_mask(grades, pictures.class_colours("damage", 5))}}, legend, inches=8)
 
 
-def save_run_figures(
-    folder: Path, model: BaseModel, validation: TileDataset, scores: Mapping[str, Any]
-) -> None:
+def save_run_figures(folder: Path, model: BaseModel, validation: TileDataset, scores: Mapping[str, Any]) -> None:
     figures = {
         "samples.png": show_predictions(model, validation),
         "precision_recall.png" if "curve" in scores else "confusion.png": show_scores(scores),

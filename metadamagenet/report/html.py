@@ -50,13 +50,12 @@ def _buildings(table: BuildingTable, scene: Box) -> dict[str, Any]:
         "confidence": (np.ma.filled(columns["confidence"], 0) * 100).round().astype(np.uint8),
         "areas": np.ma.filled(columns["area_m2"], 0).astype("<f4"),
         "positions": np.column_stack(
-            [np.ma.filled(columns[key], 0) for key in ("latitude", "longitude") if key in columns] or [[]]
+            [np.ma.filled(columns[key], 0) for key in ("latitude", "longitude") if key in columns] or [np.zeros(0)]
         ).astype("<f8"),
     }
     shown = table.own_columns[: _MOST_ATTRIBUTE_VALUES // max(len(rings), 1)]
     attributes = [
-        [name, [None if value is None else str(value)[:200] for value in columns[name].tolist()]]
-        for name in shown
+        [name, [None if value is None else str(value)[:200] for value in columns[name].tolist()]] for name in shown
     ]
     return {name: _text(array) for name, array in arrays.items()} | {"attributes": attributes}
 

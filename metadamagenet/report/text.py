@@ -12,44 +12,36 @@ __all__ = ["format_scores"]
 
 def _confusion(counts: Sequence[Sequence[int]], names: Sequence[str]) -> str:
     return tabulate(
-        [[name, *row] for name, row in zip(names, counts, strict=True)],
-        ["true \\ predicted", *names],
-        intfmt=",",
+        [[name, *row] for name, row in zip(names, counts, strict=True)], ["true \\ predicted", *names], intfmt=","
     )
 
 
 def _damage_row(name: str, scores: Mapping[str, Any]) -> list[Any]:
-    grades = [
-        None if grade.name in scores["absent_grades"] else scores[f"damage_f1_{grade.key}"]
-        for grade in GRADES
-    ]
+    grades = [None if grade.name in scores["absent_grades"] else scores[f"damage_f1_{grade.key}"] for grade in GRADES]
     return [name, scores["score"], scores["localization_f1"], scores["damage_f1"], *grades]
 
 
 def _damage(scores: Mapping[str, Any]) -> list[str]:
-    rows = [
-        _damage_row(name, each) for name, each in {"all": scores, **scores.get("by_disaster", {})}.items()
-    ]
+    rows = [_damage_row(name, each) for name, each in {"all": scores, **scores.get("by_disaster", {})}.items()]
     headers = ["", "score", "localisation", "damage", *(grade.name for grade in GRADES)]
-    headline = (
-        f"xView2 score {scores['score']:.4f} on {scores['samples']} pairs, by the {scores['rule']} rule"
-    )
+    headline = f"xView2 score {scores['score']:.4f} on {scores['samples']} pairs, by the {scores['rule']} rule"
     if absent := ", ".join(scores["absent_grades"]):
         effect = "which sends damage F1 to 0" if scores["rule"] == "official" else "and it is left out"
-        headline += f"\nThe targets have no {absent}, {effect}. The grades present average {scores['mean_grade_f1']:.3f}."
+        headline += (
+            f"\nThe targets have no {absent}, {effect}. The grades present average {scores['mean_grade_f1']:.3f}."
+        )
     parts = [headline, tabulate(rows, headers, floatfmt=".3f", missingval="absent")]
     if "building_f1" in scores:
         parts.append(
-            f"Building F1 at IoU 0.5: {scores['building_f1']:.3f}. Of the buildings found, {scores['grade_accuracy']:.1%} "
-            f"have the right grade; confidence is off by {scores['calibration_error']:.3f} on average."
+            f"Building F1 at IoU 0.5: {scores['building_f1']:.3f}. Of the buildings found, "
+            f"{scores['grade_accuracy']:.1%} have the right grade. "
+            f"Their confidence is off by {scores['calibration_error']:.3f} on average."
         )
     return [*parts, _confusion(scores["confusion"], CLASS_NAMES)]
 
 
 def _land_cover(scores: Mapping[str, Any]) -> list[str]:
-    models = {"this model": scores} | (
-        {"random forest": scores["random_forest"]} if "random_forest" in scores else {}
-    )
+    models = {"this model": scores} | ({"random forest": scores["random_forest"]} if "random_forest" in scores else {})
     rows = [[name, each["kappa"], each["accuracy"]] for name, each in models.items()]
     return [
         tabulate(rows, ["", "kappa", "accuracy"], floatfmt=".4f"),
@@ -89,7 +81,5 @@ def format_check(result: Mapping[str, Any]) -> str:
         "shapes": ("size", "samples"),
         "pixels": ("class", "pixels"),
     }
-    parts += [
-        tabulate(result[key].items(), headers, intfmt=",") for key, headers in titles.items() if result[key]
-    ]
+    parts += [tabulate(result[key].items(), headers, intfmt=",") for key, headers in titles.items() if result[key]]
     return "\n\n".join(parts + ([] if result["faults"] else ["No faulty file."]))

@@ -1,6 +1,7 @@
 """Training and validation, on one process or several."""
 
 from metadamagenet.runner.meta import MetaTrainer, MetaValidationInTrainingParams, MetaValidator
+from metadamagenet.runner.muon import Muon
 from metadamagenet.runner.schedule import Schedule
 from metadamagenet.runner.trainer import Trainer, TrainingState
 from metadamagenet.runner.validator import ValidationInTrainingParams, Validator
@@ -9,6 +10,7 @@ __all__ = [
     "MetaTrainer",
     "MetaValidationInTrainingParams",
     "MetaValidator",
+    "Muon",
     "Schedule",
     "Trainer",
     "TrainingState",

@@ -51,9 +51,7 @@ class SparingAbsent(nn.Module):
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         offsets = logits.new_zeros(1, logits.shape[1], 1, 1)
-        offsets[:, [grade - 1 - len(GRADES) for grade in self.absent]] = (
-            _ABSENT_OFFSET  # the grades come last
-        )
+        offsets[:, [grade - 1 - len(GRADES) for grade in self.absent]] = _ABSENT_OFFSET  # the grades come last
         return self.loss(logits + offsets, target)
 
 
@@ -83,17 +81,11 @@ def adapt_model(
     if method not in ("fine-tune", "statistics") or steps < 1 or not lr > 0:
         raise ArgumentError("The method is fine-tune or statistics, with steps and a rate above 0.")
     is_compact, adapted = isinstance(model, DamageNet), copy.deepcopy(model)
-    dataset = ClassificationDataset(
-        tiles, unclassified="ignore", outlines=is_compact, cache_gb=2, as_bytes=True
-    )
+    dataset = ClassificationDataset(tiles, unclassified="ignore", outlines=is_compact, cache_gb=2, as_bytes=True)
     if not (present := labelled_grades(dataset)):
-        raise LabelError(
-            f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen."
-        )
+        raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
     batches = steps if method == "fine-tune" else _STATISTICS_BATCHES
-    loader = DataLoader(
-        Crops(dataset, CROP, batches * BATCH_SIZE, CLASS_SHARES), BATCH_SIZE, collate_fn=collate
-    )
+    loader = DataLoader(Crops(dataset, CROP, batches * BATCH_SIZE, CLASS_SHARES), BATCH_SIZE, collate_fn=collate)
     if method == "statistics":
         reseed(seed)
         step = Step(adapted, adaptation_transform())
@@ -102,9 +94,7 @@ def adapt_model(
         if layers is None and "instances" not in dataset.layers(0):
             # Without background among the labels, any layer that finds buildings would drift.
             layers = ["grade_head"] if is_compact else layers
-        _fine_tune(
-            adapted, loader, [grade.value for grade in GRADES if grade.value not in present], lr, layers, seed
-        )
+        _fine_tune(adapted, loader, [grade.value for grade in GRADES if grade.value not in present], lr, layers, seed)
     notes = {key: value for key, value in model.config.notes.items() if key != "calibrated_on_buildings"}
     notes |= {
         "name": f"{notes.get('name', model.name)}, adapted",
@@ -122,12 +112,7 @@ class _GradesOnly(CrossEntropyLoss):
 
 
 def _fine_tune(
-    model: BaseModel,
-    loader: DataLoader,
-    absent: Sequence[int],
-    lr: float,
-    layers: Sequence[str] | None,
-    seed: int,
+    model: BaseModel, loader: DataLoader, absent: Sequence[int], lr: float, layers: Sequence[str] | None, seed: int
 ) -> None:
     chosen = chosen_parameters(model, layers)
     resting = [each for name, each in model.named_parameters() if each.requires_grad and name not in chosen]
@@ -138,13 +123,7 @@ def _fine_tune(
         loss = CrossEntropyLoss() if "instances" in loader.dataset.dataset.layers(0) else _GradesOnly()  # type: ignore[attr-defined]
     optimizer = torch.optim.AdamW(chosen.values(), lr, weight_decay=0)
     with tempfile.TemporaryDirectory() as folder:
-        arguments = (
-            loader,
-            adaptation_transform(),
-            optimizer,
-            Schedule(warmup=0.1),
-            SparingAbsent(loss, absent),
-        )
+        arguments = (loader, adaptation_transform(), optimizer, Schedule(warmup=0.1), SparingAbsent(loss, absent))
         _FixedStatistics(model, "adapted", seed, *arguments, epochs=1, clip_grad_norm=2, folder=folder).run()
     for parameter in resting:
         parameter.requires_grad_(True)

@@ -14,9 +14,7 @@ class WeightAverage(Generic[_Model]):
     def __init__(self, model: _Model, decay: float) -> None:
         self.model, self.decay = copy.deepcopy(model).eval(), decay
         pairs = zip(self.model.state_dict().values(), model.state_dict().values(), strict=True)
-        self._ours, self._theirs = map(
-            list, zip(*(pair for pair in pairs if pair[0].is_floating_point()), strict=True)
-        )
+        self._ours, self._theirs = map(list, zip(*(pair for pair in pairs if pair[0].is_floating_point()), strict=True))
 
     @torch.no_grad()
     def update(self, step: int) -> None:

@@ -29,16 +29,12 @@ class Step:
 
     def prepare(self, batch: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
         on_device = {
-            key: value.to(self.device, non_blocking=True)
-            for key, value in batch.items()
-            if torch.is_tensor(value)
+            key: value.to(self.device, non_blocking=True) for key, value in batch.items() if torch.is_tensor(value)
         }
         with torch.no_grad():
             inputs, targets = self.model.preprocess(self._pipeline(on_device))
         if targets is None:
-            raise TrainingError(
-                "A batch has no `msk`: its images have no labels. `metadamagenet check` names them."
-            )
+            raise TrainingError("A batch has no `msk`: its images have no labels. `metadamagenet check` names them.")
         return inputs.contiguous(memory_format=torch.channels_last) if inputs.ndim == 4 else inputs, targets
 
     def __call__(

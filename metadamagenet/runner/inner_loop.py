@@ -64,12 +64,7 @@ class InnerLoop:
             reestimate_statistics(model, episode.support, self.step)
         chosen = chosen_parameters(model, self.layers)
         groups = [
-            group
-            | {
-                "params": [
-                    chosen[name] for each in group["params"] if (name := self.names.get(each)) in chosen
-                ]
-            }
+            group | {"params": [chosen[name] for each in group["params"] if (name := self.names.get(each)) in chosen]}
             for group in self.optimizer.param_groups
         ]
         if not (groups := [group for group in groups if group["params"]]):

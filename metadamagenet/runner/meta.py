@@ -67,9 +67,7 @@ class MetaValidator(Validator):
     ) -> None:
         super().__init__(model, meta_dataloader, transform, loss, score, precision=precision)  # type: ignore[arg-type]
         self.meta_dataloader = meta_dataloader
-        self.inner = InnerLoop(
-            self.step, loss, inner_optimizer, n_inner_iter, layers, batch_norm, _names(model)
-        )
+        self.inner = InnerLoop(self.step, loss, inner_optimizer, n_inner_iter, layers, batch_norm, _names(model))
 
     def _predictions(self) -> Iterator[tuple[Tensor, Tensor]]:
         reseed(0)
@@ -127,9 +125,7 @@ class MetaTrainer(Trainer):
         if self.step.dtype == torch.float16:  # an inner loop has no loss scaling
             self.step = replace(self.step, precision="float32")
         self.method = method
-        self.inner = InnerLoop(
-            self.step, loss, inner_optimizer, n_inner_iter, layers, batch_norm, _names(model)
-        )
+        self.inner = InnerLoop(self.step, loss, inner_optimizer, n_inner_iter, layers, batch_norm, _names(model))
 
     def settings(self) -> dict[str, Any]:
         inner, loader = self.inner, self.dataloader
@@ -141,9 +137,7 @@ class MetaTrainer(Trainer):
             "batch_norm": inner.batch_norm,
         }
         return (
-            super().settings()
-            | meta
-            | {"episodes": episodes, "optimizer_inside": describe_optimizer(inner.optimizer)}
+            super().settings() | meta | {"episodes": episodes, "optimizer_inside": describe_optimizer(inner.optimizer)}
         )
 
     def _distribute(self) -> tuple[nn.Module, Any]:
@@ -152,14 +146,7 @@ class MetaTrainer(Trainer):
 
     def _validator(self) -> Validator:
         inner, params = self.inner, self.validation_params
-        arguments = (
-            params.meta_dataloader,
-            params.transform,
-            self.loss,
-            inner.optimizer,
-            inner.iterations,
-            self.score,
-        )
+        arguments = (params.meta_dataloader, params.transform, self.loss, inner.optimizer, inner.iterations, self.score)
         validator = MetaValidator(
             self._kept_model,
             *arguments,

@@ -17,16 +17,7 @@ COLUMNS = ("epoch", "step", "minutes", "lr", "train_loss", "train_score", "val_l
 Row = Mapping[str, float | None]
 
 _ENTRIES = (
-    *(
-        CHECKPOINT,
-        "best",
-        "last",
-        "tensorboard",
-        "metrics.csv",
-        "curves.png",
-        "versions.json",
-        "settings.json",
-    ),
+    *(CHECKPOINT, "best", "last", "tensorboard", "metrics.csv", "curves.png", "versions.json", "settings.json"),
     *("recipe.yaml", "scores.json", "samples.png", "confusion.png", "precision_recall.png"),
 )
 _LIBRARIES = ("torch", "timm", "kornia", "accelerate", "torchmetrics", "numpy", "rasterio")
@@ -40,6 +31,9 @@ def check_folder(folder: Path, resume: bool, overwrite: bool) -> bool:
         raise OutputError(f"{folder}: is a file, and a run is a folder. Choose another place.")
     has_checkpoint = (folder / CHECKPOINT).is_file()
     has_results = has_checkpoint or any((folder / name).exists() for name in ("best", "last", "config.json"))
+    foreign = [name for name in _ENTRIES if name != "recipe.yaml" and (folder / name).exists()]
+    if foreign and not (has_results or overwrite or (folder / "versions.json").exists()):
+        raise OutputError(f"{folder}: a run would replace its {foreign[0]}. Choose another place, or pass --overwrite.")
     if has_results and not overwrite and not (resume and has_checkpoint):
         raise OutputError(
             f"{folder}: holds a run already. Choose another place, or pass --resume to go on from its "

@@ -25,8 +25,6 @@ class Schedule:
     def __call__(self, spent: float) -> float:
         rising = min(1.0, 0.02 + spent / self.warmup) if self.warmup else 1.0
         if self.decay in ("milestones", "constant"):
-            return rising * self.factor ** sum(
-                spent >= at for at in self.milestones if self.decay == "milestones"
-            )
+            return rising * self.factor ** sum(spent >= at for at in self.milestones if self.decay == "milestones")
         left = min(1.0, max(0.0, 1 - spent) / max(1 - self.hold, 1e-9))
         return rising * (left if self.decay == "linear" else (1 - math.cos(math.pi * left)) / 2)

@@ -42,9 +42,7 @@ def describe_optimizer(optimizer: Optimizer) -> dict[str, Any]:
     """The options that change its steps. Those at torch's idle defaults are left out: torch adds more."""
     groups = {
         f"group {number}": {
-            key: repr(value)
-            for key, value in group.items()
-            if value and key not in ("params", "fused", "foreach")
+            key: repr(value) for key, value in group.items() if value and key not in ("params", "fused", "foreach")
         }
         for number, group in enumerate(optimizer.param_groups)
     }
@@ -83,20 +81,15 @@ def warn_of_shared_samples(training: Any, validation: Any) -> None:
     shared = [
         tile.name
         for tile in theirs
-        if any(
-            identity(tile) == identity(twin) or _same_pixels(tile, twin) for twin in twins.get(tile.name, ())
-        )
+        if any(identity(tile) == identity(twin) or _same_pixels(tile, twin) for twin in twins.get(tile.name, ()))
     ]
     if shared:
         more = f" and {len(shared) - 5} more" if len(shared) > 5 else ""
-        warn(
-            f"Both training and validation have {', '.join(shared[:5])}{more}. The validation score will be too high."
-        )
+        warn(f"Both training and validation have {', '.join(shared[:5])}{more}. The validation score will be too high.")
 
 
 def _same_pixels(first: Tile, second: Tile) -> bool:
     images = [
-        [layer.tobytes() for key, layer in tile.load().items() if key.startswith("img")]
-        for tile in (first, second)
+        [layer.tobytes() for key, layer in tile.load().items() if key.startswith("img")] for tile in (first, second)
     ]
     return images[0] == images[1]

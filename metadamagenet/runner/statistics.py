@@ -13,9 +13,7 @@ from metadamagenet.runner.validator import evaluating
 @torch.no_grad()
 def reestimate_statistics(model: nn.Module, batches: Iterable[Any], step: Step) -> None:
     """Gives every trainable normalisation the mean of its statistics over these batches."""
-    norms = [
-        layer for layer in model.modules() if isinstance(layer, nn.BatchNorm2d) and layer.weight.requires_grad
-    ]
+    norms = [layer for layer in model.modules() if isinstance(layer, nn.BatchNorm2d) and layer.weight.requires_grad]
     momenta = [norm.momentum for norm in norms]
     with evaluating(model):
         for norm in norms:

@@ -4,13 +4,7 @@ from typing import Any
 
 from torchmetrics import Metric
 
-from metadamagenet.dataset import (
-    ChangeDataset,
-    ClassificationDataset,
-    LocalizationDataset,
-    PatchDataset,
-    RoadsDataset,
-)
+from metadamagenet.dataset import ChangeDataset, ClassificationDataset, LocalizationDataset, PatchDataset, RoadsDataset
 from metadamagenet.dataset.base import TileDataset
 from metadamagenet.dataset.discovery import DataSource
 from metadamagenet.metrics import BinaryScore, Kappa, XView2Score
@@ -25,9 +19,7 @@ DATASETS: dict[str, type[TileDataset]] = {
 }
 
 
-def dataset_for(
-    config: ModelConfig, source: DataSource, training: bool = False, **options: Any
-) -> TileDataset:
+def dataset_for(config: ModelConfig, source: DataSource, training: bool = False, **options: Any) -> TileDataset:
     """Labelled data, scaled and numbered as this model takes it."""
     if config.task == "landcover":
         options["class_ids"] = config.class_ids

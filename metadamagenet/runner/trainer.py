@@ -29,12 +29,7 @@ from metadamagenet.runner.batches import Step, class_targets
 from metadamagenet.runner.checkpoint import CHECKPOINT, read_checkpoint, restore_layout, write_checkpoint
 from metadamagenet.runner.processes import Precision, get_accelerator, on_main, reseed
 from metadamagenet.runner.schedule import Schedule
-from metadamagenet.runner.settings import (
-    describe_loader,
-    describe_optimizer,
-    require_same,
-    warn_of_shared_samples,
-)
+from metadamagenet.runner.settings import describe_loader, describe_optimizer, require_same, warn_of_shared_samples
 from metadamagenet.runner.tasks import default_score
 from metadamagenet.runner.validator import ValidationInTrainingParams, Validator, fresh_copy
 
@@ -103,19 +98,13 @@ class Trainer:
     ) -> None:
         budgets = [budget for budget in (epochs, minutes) if budget is not None]
         if not budgets or min(budgets) <= 0 or accumulate < 1 or not 0 <= (average or 0) < 1:
-            raise ArgumentError(
-                "Give epochs or minutes above 0, accumulate from 1, and average from 0 to below 1."
-            )
+            raise ArgumentError("Give epochs or minutes above 0, accumulate from 1, and average from 0 to below 1.")
         if len(dataloader) == 0:
             raise TrainingError("The loader has no batch. Give more data or a smaller batch.")
         self.model, self.seed, self.dataloader, self.loss = model, seed, dataloader, loss
         self.optimizer, self.lr_scheduler, self.clip_grad_norm = optimizer, lr_scheduler, clip_grad_norm
         self.epochs, self.minutes, self.patience, self.accumulate = epochs, minutes, patience, accumulate
-        self.validation_params, self.average, self.checkpoint_minutes = (
-            validation_params,
-            average,
-            checkpoint_minutes,
-        )
+        self.validation_params, self.average, self.checkpoint_minutes = (validation_params, average, checkpoint_minutes)
         self.folder = Path(folder) if folder else versioned_folder(model.name, version, seed)
         self.resume, self.overwrite, self._more_settings = resume, overwrite, dict(settings or {})
         self.accelerator, self.step = get_accelerator(), Step(model, transform, precision)
@@ -131,9 +120,7 @@ class Trainer:
             "data": describe_loader(self.dataloader),
             "transform": repr(self.step.transform),
             "optimizer": describe_optimizer(self.optimizer),
-            "scheduler": repr(
-                scheduler if isinstance(scheduler, Schedule | None) else scheduler.state_dict()
-            ),
+            "scheduler": repr(scheduler if isinstance(scheduler, Schedule | None) else scheduler.state_dict()),
             "loss": repr(self.loss),
             "score": repr(self.score),
             "validation": self.validation_params and describe_loader(self.validation_params.dataloader),
@@ -145,9 +132,7 @@ class Trainer:
     def run(self) -> TrainingState:
         """Trains until the budget is spent, or the score stops rising."""
         self.start()
-        with progress(
-            total=100, description="training", initial=100 * self._spent(), bar_format=_BAR
-        ) as self._bar:
+        with progress(total=100, description="training", initial=100 * self._spent(), bar_format=_BAR) as self._bar:
             while not self._is_finished() or self.state.batch:
                 self._train_epoch()
                 self._finish_epoch()
@@ -180,9 +165,7 @@ class Trainer:
         return self.accelerator.prepare(self.model, self.dataloader)
 
     def _spent(self) -> float:
-        by_epochs = (
-            (self.state.epoch + self.state.batch / len(self._loader)) / self.epochs if self.epochs else 0
-        )
+        by_epochs = (self.state.epoch + self.state.batch / len(self._loader)) / self.epochs if self.epochs else 0
         return min(1.0, max(by_epochs, self.state.seconds / (60 * self.minutes) if self.minutes else 0))
 
     def _is_finished(self) -> bool:
@@ -224,20 +207,13 @@ class Trainer:
             self._set_rates()
             size = min(self.accumulate, len(self._loader) - state.batch)
             self.optimizer.zero_grad()
-            losses = [
-                self._backward(batch, 1 / size, at == size)
-                for at, batch in zip(count(1), islice(batches, size))
-            ]
+            losses = [self._backward(batch, 1 / size, at == size) for at, batch in zip(count(1), islice(batches, size))]
             # All processes must stop at one step, so they go by one clock.
             shared = torch.stack(losses).mean().double().repeat(2)
             shared[1] = time.monotonic() - clock_start
             loss, state.seconds = self.accelerator.reduce(shared, "mean").tolist()
             self._update_weights(loss)
-            state.batch, state.step, state.loss_sum = (
-                state.batch + size,
-                state.step + 1,
-                state.loss_sum + loss * size,
-            )
+            state.batch, state.step, state.loss_sum = (state.batch + size, state.step + 1, state.loss_sum + loss * size)
             self._bar.set_postfix(
                 epoch=state.epoch + 1, loss=state.loss_sum / state.batch, best=state.best_score, refresh=False
             )
@@ -250,11 +226,7 @@ class Trainer:
         norm = nn.utils.clip_grad_norm_(self.model.parameters(), self.clip_grad_norm or math.inf)
         # In float16 an overflow is routine: the scaler skips that step.
         if not math.isfinite(loss) or not (self._scaler.is_enabled() or norm.isfinite()):
-            kept = (
-                f"The last good checkpoint stays in {self.folder}."
-                if self._saved_at
-                else "Nothing was saved yet."
-            )
+            kept = f"The last good checkpoint stays in {self.folder}." if self._saved_at else "Nothing was saved yet."
             raise TrainingError(
                 f"The loss or its gradient is NaN or infinite at step {self.state.step + 1}. {kept} "
                 "Lower the learning rate, or check the data."
@@ -281,12 +253,7 @@ class Trainer:
     def _validator(self) -> Validator:
         params: ValidationInTrainingParams = self.validation_params
         return Validator(
-            self._kept_model,
-            params.dataloader,
-            params.transform,
-            self.loss,
-            self.score,
-            precision=self.step.precision,
+            self._kept_model, params.dataloader, params.transform, self.loss, self.score, precision=self.step.precision
         )
 
     def _finish_epoch(self) -> None:
@@ -360,7 +327,7 @@ class Trainer:
             self._average.model.load_state_dict(saved["average"])
         # Schedulers hold arbitrary objects, so their steps are replayed instead of stored.
         if isinstance(self.lr_scheduler, ReduceLROnPlateau):
-            for score in (row["val_score"] for row in self.state.history if "val_score" in row):
+            for score in (row["val_score"] or 0.0 for row in self.state.history if "val_score" in row):
                 self.lr_scheduler.step(score)
         elif isinstance(self.lr_scheduler, LRScheduler):
             self.optimizer._opt_called = True  # type: ignore[attr-defined]

@@ -78,7 +78,8 @@ class Validator:
             for outputs, targets in self._predictions():
                 self.score.update(self.model.activate(outputs), class_targets(targets))
                 if self.loss is not None:
-                    totals += totals.new_tensor([float(self.loss(outputs, targets)), 1]) * len(outputs)
+                    with torch.no_grad():
+                        totals += totals.new_tensor([float(self.loss(outputs, targets)), 1]) * len(outputs)
         summed, count = get_accelerator().reduce(totals, "sum").tolist()
         self.mean_loss = summed / count if count else None
         return float(self.score.compute())

@@ -55,9 +55,7 @@ def adapt(
     network = load_model(model)
     config = network.config
     if config.task != "damage":
-        raise ModelError(
-            f"{network.folder or network.name}: is a {config.task} model, and adapt needs a damage model."
-        )
+        raise ModelError(f"{network.folder or network.name}: is a {config.task} model, and adapt needs a damage model.")
     if pre is not None and post is not None and labels is not None:
         scenes = [Scene(pre, bands, config.bands), Scene(post, post_bands or bands, config.bands)]
         dates = [Imagery(scene, config.value_range, config.radiometry) for scene in scenes]

@@ -90,7 +90,7 @@ def assess(
         config = network.config
         if config.task != "damage":
             raise ModelError(
-                f"{network.folder or network.name}: is a {config.task} model, and assess needs a damage model. Use predict."
+                f"{network.folder or network.name}: is a {config.task} model, not a damage model. Use predict."
             )
         scenes = [Scene(pre, bands, config.bands), Scene(post, post_bands or bands, config.bands)]
         if scenes[0].name == scenes[1].name and scenes[0].bands == scenes[1].bands:

@@ -34,11 +34,6 @@ def demo(out: PathLike = "demo-output", minutes: float = 0.75, overwrite: bool =
         data = write_xbd(folder / "data" / "train", 40, 320, seed=1)
         val = write_xbd(folder / "data" / "val", 6, 320, seed=2)
         pre, post = write_scene(folder / "scene", make_town(800, 1640, seed=3))
-    changes = {
-        "notes.name": "the demo's model",
-        "notes.banner": _BANNER,
-        "data.batch_size": 6,
-        "optimizer.lr": 3e-3,
-    }
+    changes = {"notes.name": "the demo's model", "notes.banner": _BANNER, "data.batch_size": 6, "optimizer.lr": 3e-3}
     run = train("damage", data, folder / "run", val=val, minutes=minutes, changes=changes, overwrite=True)
     return Demo(run, assess(pre, post, folder / "assessment", model=run.model))

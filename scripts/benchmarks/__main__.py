@@ -16,7 +16,7 @@ from tabulate import tabulate
 from benchmarks import counting, loading, networks, scenes
 from benchmarks.measuring import Timing, in_own_process, peak_rate
 
-ROWS = ("assess", "inference", "training", "loading", "metric", "help")
+ROWS = ("assess", "inference", "training", "loading", "metric", "patches", "help")
 
 
 @cache
@@ -28,8 +28,7 @@ def peak(kind: str) -> float:
 def row(work: str, baseline: Timing, ours: Timing, target: str) -> list[str]:
     share = f"{ours.gflop / ours.seconds / peak(ours.kind):.0%} of {ours.kind}" if ours.gflop else ""
     times = [
-        f"{timing.seconds:.3g}" if timing.seconds < 100 else f"{timing.seconds:.0f}"
-        for timing in (baseline, ours)
+        f"{timing.seconds:.3g}" if timing.seconds < 100 else f"{timing.seconds:.0f}" for timing in (baseline, ours)
     ]
     return [
         work,
@@ -59,8 +58,8 @@ def assess_rows(options: argparse.Namespace, work: Path, notes: list[str]) -> It
         "15",
     )
     notes.append(
-        f"`assess` on {large**2 / small**2:.1f} times the pixels takes {ours.seconds / tenth.seconds:.1f} times the time "
-        f"and {(ours.peak_gb or 0) / (tenth.peak_gb or 1):.2f} times the memory."
+        f"`assess` on {large**2 / small**2:.1f} times the pixels takes {ours.seconds / tenth.seconds:.1f} times the "
+        f"time and {(ours.peak_gb or 0) / (tenth.peak_gb or 1):.2f} times the memory."
     )
 
 
@@ -69,21 +68,19 @@ def measure(options: argparse.Namespace, work: Path, notes: list[str]) -> Iterat
         yield from assess_rows(options, work, notes)
     for unet in options.unets if "inference" in options.rows else ():
         yield row(
-            f"`{unet}` classifier, {options.side} pixels square",
-            *both(networks.inference, unet, options.side),
-            "4",
+            f"`{unet}` classifier, {options.side} pixels square", *both(networks.inference, unet, options.side), "4"
         )
     if "training" in options.rows:
         yield row(
-            f"training step, {networks.STEP_BATCH} pairs of {networks.STEP_SIDE}",
-            *both(networks.training_step),
-            "2.5",
+            f"training step, {networks.STEP_BATCH} pairs of {networks.STEP_SIDE}", *both(networks.training_step), "2.5"
         )
     if "loading" in options.rows:
         loading.prepare(options.data, work)
         yield row(f"loading and augmenting a crop of {loading.SIDE}", *both(loading.crops, work), "5")
     if "metric" in options.rows:
         yield row("the metric's update, 12 pairs", *both(counting.update, options.data), "3")
+    if "patches" in options.rows:
+        yield row("the patch classifier, 128 pixels square", *both(networks.patch_classifier), "10")
     if "help" in options.rows:
         seconds, imports_torch = scenes.help_text()
         notes.append(f"`--help` takes {seconds:.2f} s and imports {'' if imports_torch else 'no '}torch.")

@@ -57,9 +57,7 @@ class PngPairs(Dataset[Any]):
         return PAIRS
 
     def __getitem__(self, index: int) -> dict[str, torch.Tensor]:
-        pre, post, mask = (
-            cv2.imread(str(self.folder / f"{index}-{name}.png"), -1) for name in ("pre", "post", "mask")
-        )
+        pre, post, mask = (cv2.imread(str(self.folder / f"{index}-{name}.png"), -1) for name in ("pre", "post", "mask"))
         moved, boxes = self.before(image=pre, post=post, mask=mask), []
         for side in (len(mask) * torch.empty(5).uniform_(0.45, 0.55)).int().tolist():
             top, left = torch.randint(len(mask) - side, (2,)).tolist()

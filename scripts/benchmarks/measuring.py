@@ -53,9 +53,7 @@ def _measured(tuned: bool, measure: Callable[..., Timing], arguments: tuple[obje
     if tuned:
         keep_freed_memory()
     timing = measure(*arguments)
-    return replace(
-        timing, peak_gb=timing.peak_gb or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    )
+    return replace(timing, peak_gb=timing.peak_gb or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
 def in_own_process(tuned: bool, measure: Callable[..., Timing], *arguments: object) -> Timing:

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from benchmarks.measuring import Timing, count_gflop, median_seconds
 from metadamagenet.inference import Engine
 from metadamagenet.losses import CrossEntropyLoss
-from metadamagenet.models import BaseModel, Classifier
+from metadamagenet.models import BaseModel, Classifier, ModelConfig, PatchClassifier
 from metadamagenet.models.depthwise import FastDepthwise
 from metadamagenet.models.layers import UpConvolution
 from metadamagenet.models.unet import UNETS
@@ -30,9 +30,7 @@ def classifier(unet: str, tuned: bool) -> BaseModel:
     torch.manual_seed(0)
     model = Classifier(UNETS[unet]())
     for layer in () if tuned else model.modules():
-        layer.__class__ = {UpConvolution: PlainUpConvolution, FastDepthwise: nn.Conv2d}.get(
-            type(layer), type(layer)
-        )
+        layer.__class__ = {UpConvolution: PlainUpConvolution, FastDepthwise: nn.Conv2d}.get(type(layer), type(layer))
     return model
 
 
@@ -46,13 +44,23 @@ def inference(unet: str, side: int, tuned: bool) -> Timing:
         return Timing(median_seconds(lambda: model(images), repeats=2), gflop)
 
 
+def patch_classifier(tuned: bool) -> Timing:
+    """The same pixels of a scene, as batches of patches or in one pass."""
+    model, scene = PatchClassifier(config=ModelConfig(task="landcover")).eval(), torch.rand(1, 3, 143, 143)
+    if tuned:
+        engine = Engine(model, "float32")
+        return Timing(median_seconds(lambda: engine(scene)))
+    patches = scene[0].unfold(1, 16, 1).unfold(2, 16, 1).flatten(1, 2).transpose(0, 1)[:, None]
+    with torch.inference_mode():
+        return Timing(median_seconds(lambda: [model(batch) for batch in patches.split(256)], repeats=1))
+
+
 def training_step(tuned: bool) -> Timing:
     model = classifier("EfficientUnetB0", tuned)
     optimizer = torch.optim.AdamW(model.parameters(), 1e-4)
     image = partial(torch.rand, 3, STEP_SIDE, STEP_SIDE)
     samples = [
-        {"img_pre": image(), "img_post": image(), "msk": torch.randint(5, (STEP_SIDE,) * 2)}
-        for _ in range(STEP_BATCH)
+        {"img_pre": image(), "img_post": image(), "msk": torch.randint(5, (STEP_SIDE,) * 2)} for _ in range(STEP_BATCH)
     ]
     if not tuned:
         inputs, targets = model.preprocess(next(iter(DataLoader(samples, STEP_BATCH))))

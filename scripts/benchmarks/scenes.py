@@ -48,9 +48,7 @@ def assess(work: Path, tiles: int) -> Timing:
     arguments = ("assess", scene / "pre", scene / "post", "--out", scene / "out", "--overwrite", "--json")
     summary = json.loads(subprocess.run([*COMMAND, *arguments], check=True, stdout=subprocess.PIPE).stdout)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    return Timing(
-        seconds, count_gflop(load_model(), 6, (tiles * TILE) ** 2), summary["model"]["backend"], peak / 2**20
-    )
+    return Timing(seconds, count_gflop(load_model(), 6, (tiles * TILE) ** 2), summary["model"]["backend"], peak / 2**20)
 
 
 def help_text() -> tuple[float, bool]:

@@ -8,17 +8,7 @@ from scipy.ndimage import gaussian_filter
 from metadamagenet import augment as A
 from metadamagenet.errors import ArgumentError
 
-ALL = [
-    A.RGBShift,
-    A.HSVShift,
-    A.Clahe,
-    A.GaussianNoise,
-    A.Blur,
-    A.Sharpen,
-    A.Saturation,
-    A.Brightness,
-    A.Contrast,
-]
+ALL = [A.RGBShift, A.HSVShift, A.Clahe, A.GaussianNoise, A.Blur, A.Sharpen, A.Saturation, A.Brightness, A.Contrast]
 
 
 @pytest.mark.parametrize("kind", ALL)
@@ -58,9 +48,7 @@ def test_blur_noise_and_clahe_have_their_stated_effect():
     image = torch.rand(1, 1, 80, 80)
     expected = gaussian_filter(image[0, 0].numpy(), 1, mode="nearest", truncate=2)
     assert np.allclose(A.Blur((1, 1))({"img": image})["img"][0, 0], expected, atol=1e-5)
-    assert A.GaussianNoise((0.02, 0.02))({"img": image * 0 + 0.5})["img"].std() == pytest.approx(
-        0.02, rel=0.05
-    )
+    assert A.GaussianNoise((0.02, 0.02))({"img": image * 0 + 0.5})["img"].std() == pytest.approx(0.02, rel=0.05)
     assert A.Clahe()({"img": (dull := image * 0.1 + 0.45)})["img"].std() > 1.5 * dull.std()
 
 

@@ -36,9 +36,7 @@ def test_one_of_is_exclusive_and_nests():
 @pytest.mark.parametrize("container", [torch.nn.Sequential, A.Pipeline])
 def test_only_on_limits_a_copy(container):
     flip, batch = A.VFlip(), {"img_pre": torch.rand(2, 1, 4, 4), "img_post": torch.rand(2, 1, 4, 4)}
-    limited = container(A.Random(flip.only_on("img_pre"), 1), A.Random(A.HFlip(), 1).only_on("img_post"))(
-        batch
-    )
+    limited = container(A.Random(flip.only_on("img_pre"), 1), A.Random(A.HFlip(), 1).only_on("img_post"))(batch)
     assert torch.equal(limited["img_pre"], batch["img_pre"].flip(2))
     assert torch.equal(limited["img_post"], batch["img_post"].flip(3))
     assert torch.equal(flip(batch)["img_post"], batch["img_post"].flip(2))

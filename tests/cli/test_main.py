@@ -20,10 +20,7 @@ def test_help_names_every_command_and_imports_no_torch():
 
 
 def test_geo_imports_no_torch():
-    assert (
-        run_python("-c", "import sys, metadamagenet.geo.radiometry; print('torch' in sys.modules)")
-        == "False\n"
-    )
+    assert run_python("-c", "import sys, metadamagenet.geo.radiometry; print('torch' in sys.modules)") == "False\n"
 
 
 @pytest.mark.parametrize(

@@ -60,21 +60,12 @@ def test_large_rasters_are_labelled_only_inside_regions(tmp_path):
 def scene(tmp_path):
     labels = np.zeros((64, 320), np.int32)
     labels[20:24, 30:35], labels[40:42, 200:203], labels[0, 0] = 2253, 22531, 2253
-    return (
-        write_raster(tmp_path / "bands.tif", BANDS),
-        write_raster(tmp_path / "truth.tif", labels, nodata=0),
-        labels,
-    )
+    return (write_raster(tmp_path / "bands.tif", BANDS), write_raster(tmp_path / "truth.tif", labels, nodata=0), labels)
 
 
-@pytest.mark.parametrize(
-    ("options", "counts"), [({}, [20, 6]), ({"per_class": 4}, [4, 4]), ({"share": 0.5}, [10, 3])]
-)
+@pytest.mark.parametrize(("options", "counts"), [({}, [20, 6]), ({"per_class": 4}, [4, 4]), ({"share": 0.5}, [10, 3])])
 def test_sample_cuts_patches_at_the_labels(scene, tmp_path, options, counts):
-    assert D.sample(scene[0], scene[1], tmp_path / "out", size=8, **options) == {
-        "2253": counts[0],
-        "22531": counts[1],
-    }
+    assert D.sample(scene[0], scene[1], tmp_path / "out", size=8, **options) == {"2253": counts[0], "22531": counts[1]}
     patches, labels = (read_raster(tmp_path / "out" / name) for name in ("patches.tif", "labels.tif"))
     assert patches.shape == (4, 8 * sum(counts), 8)
     dataset = D.PatchDataset(tmp_path / "out", value_range=[(0, 4000)])
@@ -91,18 +82,7 @@ def test_sample_cuts_patches_at_the_labels(scene, tmp_path, options, counts):
 def test_sample_takes_named_points_and_polygons_densely_and_packs(scene, tmp_path, cli):
     shapes = [map_box(20, 30, 2, 3), shapely.Point(TRANSFORM @ (100.5, 40.5)), None]
     layer = write_layer(tmp_path / "truth.gpkg", shapes, kind=["water", "forest", "forest"], note=[1, 2, 3])
-    arguments = (
-        "sample",
-        scene[0],
-        "--labels",
-        layer,
-        "--out",
-        tmp_path / "out",
-        "--size",
-        5,
-        "--dense",
-        "--json",
-    )
+    arguments = ("sample", scene[0], "--labels", layer, "--out", tmp_path / "out", "--size", 5, "--dense", "--json")
     assert "--field" in cli(*arguments, status=2).err
     printed = cli(*arguments, "--field", "kind")
     assert json.loads(printed.out) == {"forest": 1, "water": 6}
@@ -134,9 +114,7 @@ def test_real_otbtf_patches(real_data):
 
 def test_a_class_that_gets_no_patch_is_named(scene, tmp_path):
     labels = write_raster(
-        tmp_path / "edge.tif",
-        np.where(np.indices((64, 320)).sum(axis=0) == 0, 5, scene[2]).astype(np.int32),
-        nodata=0,
+        tmp_path / "edge.tif", np.where(np.indices((64, 320)).sum(axis=0) == 0, 5, scene[2]).astype(np.int32), nodata=0
     )
     with pytest.warns(MetaDamageNetWarning, match=r"\[5\]"):
         D.sample(scene[0], labels, tmp_path / "out")

@@ -24,9 +24,7 @@ def test_masks_equal_the_official_targets(real_data, tmp_path, cli):
     assert [path.name for path in sorted((tmp_path / "masks").iterdir())] == [path.name for path in targets]
     for path in targets:
         assert np.array_equal(Image.open(tmp_path / "masks" / path.name), Image.open(path)), path.name
-    assert (
-        "--overwrite" in cli("masks", real_data / "xbd-original", "--out", tmp_path / "masks", status=2).err
-    )
+    assert "--overwrite" in cli("masks", real_data / "xbd-original", "--out", tmp_path / "masks", status=2).err
 
 
 def test_the_real_subset_is_found_from_its_root(real_data):
@@ -59,17 +57,13 @@ def test_sixteen_bit_pairs_are_scaled_once_for_the_dataset(tmp_path):
     for name, image in (("storm_1", pre), ("storm_2", pre // 8)):
         for date in ("pre", "post"):
             write_raster(tmp_path / "images" / f"{name}_{date}_disaster.tif", image * np.uint16(257))
-    assert np.allclose(
-        D.ClassificationDataset(tmp_path)[1]["img_pre"].permute(1, 2, 0) * 255, pre // 8, atol=1e-3
-    )
+    assert np.allclose(D.ClassificationDataset(tmp_path)[1]["img_pre"].permute(1, 2, 0) * 255, pre // 8, atol=1e-3)
 
 
 def test_the_post_image_stands_in_at_its_probability(tmp_path):
     write_pair(tmp_path, "storm_1", [(2, 2, 4, 4, 4)], (8, 8))
     dataset = D.LocalizationDataset(tmp_path, post_version_prob=0.3, cache_gb=1)
-    assert np.mean([float(dataset[0]["img"][0, 3, 3]) < 0.5 for _ in range(500)]) == pytest.approx(
-        0.3, abs=0.06
-    )
+    assert np.mean([float(dataset[0]["img"][0, 3, 3]) < 0.5 for _ in range(500)]) == pytest.approx(0.3, abs=0.06)
     assert D.LocalizationDataset(tmp_path).post_version_prob == 0.015
 
 
@@ -114,9 +108,7 @@ def test_polygons_fill_by_hand(tmp_path, wkt, pixels):
 def test_labels_in_other_encodings(tmp_path, encoding):
     truth = write_pair(tmp_path, "storm_1")
     for path in (tmp_path / "labels").iterdir():
-        path.write_bytes(
-            json.dumps(json.loads(path.read_text()), indent=1).replace("\n", "\r\n").encode(encoding)
-        )
+        path.write_bytes(json.dumps(json.loads(path.read_text()), indent=1).replace("\n", "\r\n").encode(encoding))
     assert np.array_equal(D.ClassificationDataset(tmp_path)[0]["msk"], truth)
 
 
@@ -148,10 +140,7 @@ def test_check_lists_every_faulty_file_in_one_run(tmp_path, cli):
     write_label(tmp_path / "labels" / "storm_1_post_disaster.json", [building("POLYGON EMPTY", "flattened")])
     (tmp_path / "labels" / "storm_2_post_disaster.json").unlink()
     write_raster(
-        tmp_path / "targets" / "storm_2_post_disaster_target.png",
-        np.full((200, 240), 9, np.uint8),
-        None,
-        driver="PNG",
+        tmp_path / "targets" / "storm_2_post_disaster_target.png", np.full((200, 240), 9, np.uint8), None, driver="PNG"
     )
     faults = cli("check", tmp_path, status=2).err
     for named in (
@@ -169,9 +158,7 @@ def test_albumentations_moves_a_sample_as_one(tmp_path):
     write_pair(tmp_path, "storm_1")
     albumentations = import_albumentations()
     flip = albumentations.Compose([albumentations.HorizontalFlip(p=1)])
-    plain, flipped = (
-        D.ClassificationDataset(tmp_path, transform, outlines=True)[0] for transform in (None, flip)
-    )
+    plain, flipped = (D.ClassificationDataset(tmp_path, transform, outlines=True)[0] for transform in (None, flip))
     assert all(torch.equal(flipped[key], plain[key].flip(-1)) for key in plain)
 
 
@@ -200,9 +187,7 @@ def test_crops_follow_their_shares(tmp_path):
     assert np.mean([2 in crop["msk"] for crop in D.Crops(dataset, 32, 300, [0, 0.3, 0.7])]) == pytest.approx(
         0.7, abs=0.08
     )
-    assert (
-        min((crop["msk"] > 0).float().mean() for crop in D.Crops(dataset, 32, 30, min_foreground=0.5)) >= 0.5
-    )
+    assert min((crop["msk"] > 0).float().mean() for crop in D.Crops(dataset, 32, 30, min_foreground=0.5)) >= 0.5
     assert (D.Crops(dataset, 256, 1)[0]["msk"] == 255).sum() == 256 * 256 - 200 * 240
 
 

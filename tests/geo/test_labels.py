@@ -89,9 +89,7 @@ def test_typed_layers_in_other_encodings(tmp_path, encoding):
         for name, floors in (("Zoë", 2), (None, None))
     ]
     texts = {
-        "a.geojson": json.dumps(
-            {"type": "FeatureCollection", "features": features}, indent=1, ensure_ascii=False
-        ),
+        "a.geojson": json.dumps({"type": "FeatureCollection", "features": features}, indent=1, ensure_ascii=False),
         "a.csv": "name;Longitude;Latitude\nZoë;3,5;0,25\n;3.5;0.25\n\n",
     }
     for name, text in texts.items():
@@ -104,13 +102,7 @@ def test_typed_layers_in_other_encodings(tmp_path, encoding):
 
 @pytest.mark.parametrize(
     ("name", "content"),
-    [
-        ("a.gpkg", b"junk"),
-        ("a.zip", b"PK"),
-        ("a.geojson", b"[" * 9999),
-        ("a.csv", b"a,b\n1,2"),
-        ("a.geojson", b"\xe9"),
-    ],
+    [("a.gpkg", b"junk"), ("a.zip", b"PK"), ("a.geojson", b"[" * 9999), ("a.csv", b"a,b\n1,2"), ("a.geojson", b"\xe9")],
 )
 def test_a_broken_layer_is_named(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)

@@ -48,9 +48,7 @@ def test_boxes_cover_an_area_once(seed):
     ],
 )
 def test_formats_read_alike(tmp_path, name, driver, options):
-    rasterio.shutil.copy(
-        write_raster(tmp_path / "source.tif", PICTURE), tmp_path / name, driver=driver, **options
-    )
+    rasterio.shutil.copy(write_raster(tmp_path / "source.tif", PICTURE), tmp_path / name, driver=driver, **options)
     if driver == "PNG":
         (tmp_path / "a.png.aux.xml").unlink()  # so that only the world file places it
     assert Scene(tmp_path / name).grid.transform == TRANSFORM
@@ -87,9 +85,7 @@ def test_a_tiles_black_border_does_not_hide_its_neighbour(tmp_path):
 def test_band_files_stack_in_the_given_order(tmp_path):
     fine = np.arange(64, dtype=np.int16).reshape(8, 8)
     paths = [
-        write_raster(
-            tmp_path / "z.tif", np.full((4, 4), 2.5, np.float32), TRANSFORM @ Affine.scale(2), nodata=-1
-        ),
+        write_raster(tmp_path / "z.tif", np.full((4, 4), 2.5, np.float32), TRANSFORM @ Affine.scale(2), nodata=-1),
         write_raster(tmp_path / "a.tif", fine, nodata=9),
     ]
     for source in (paths, ",".join(map(str, paths))):
@@ -156,9 +152,7 @@ def test_bands_come_from_tags_or_are_asked_for(tmp_path):
     )
     assert np.array_equal(seen_by_a_model(tagged).values, PICTURE)
     for count in (4, 8):
-        path = write_raster(
-            tmp_path / f"{count}.tif", PICTURE[..., [2, 1, 0, 0, 1, 2, 0, 1][:count]].astype(np.uint16)
-        )
+        path = write_raster(tmp_path / f"{count}.tif", PICTURE[..., [2, 1, 0, 0, 1, 2, 0, 1][:count]].astype(np.uint16))
         with pytest.raises(ImageryError, match=rf"{count}\.tif.*--bands"):
             seen_by_a_model(path)
         assert np.array_equal(seen_by_a_model(path, [3, 2, 1]).values, PICTURE)
@@ -193,9 +187,7 @@ def test_every_kind_of_no_data(tmp_path, missing, stored, options):
     assert np.array_equal(valid, ~missing)
     assert np.array_equal(values[valid], PICTURE[valid])
     for box in cut(imagery.grid.box, 50):
-        assert np.array_equal(
-            imagery.read(imagery.grid.window(box)).valid, ~missing[box.within(imagery.grid.box)]
-        )
+        assert np.array_equal(imagery.read(imagery.grid.window(box)).valid, ~missing[box.within(imagery.grid.box)])
 
 
 def test_white_roofs_shadows_and_pure_colours_are_data(tmp_path):
@@ -244,13 +236,10 @@ def test_a_truncated_image_is_refused(tmp_path, name):
 def test_each_region_is_normalised_by_itself(tmp_path, kind):
     random = np.random.default_rng(0)
     halves = [
-        random.gamma(4, 100, (40, 30, 2)).astype(np.float32) * gain + offset
-        for gain, offset in ((1, 5), (3, 900))
+        random.gamma(4, 100, (40, 30, 2)).astype(np.float32) * gain + offset for gain, offset in ((1, 5), (3, 900))
     ]
     for number, half in enumerate(halves):
-        write_raster(
-            tmp_path / "mosaic" / f"{number}.tif", half, TRANSFORM @ Affine.translation(30 * number, 0)
-        )
+        write_raster(tmp_path / "mosaic" / f"{number}.tif", half, TRANSFORM @ Affine.translation(30 * number, 0))
     regions = {
         "mask": write_raster(tmp_path / "regions.tif", np.repeat(np.uint8([[1, 2]] * 40), 30, axis=1)),
         "polygons": write_layer(tmp_path / "regions.gpkg", [map_box(0, 0, 40, 30), map_box(0, 30, 40, 30)]),

@@ -79,9 +79,7 @@ def test_an_int8_graph_stays_close_and_serves_only_its_own_weights(tmp_path):
     model, towns = M.load_model(tmp_path / "model"), [make_town(128, 128, seed) for seed in range(4)]
     *examples, image = (np.dstack([town.pre, town.post]) for town in towns)
     (model.folder / quantized.GRAPH).write_bytes(quantized.quantize(model, examples))
-    assert (
-        np.abs(Engine(model, "int8").run(image[:77]) - Engine(model, "plain").run(image[:77])).mean() < 0.005
-    )
+    assert np.abs(Engine(model, "int8").run(image[:77]) - Engine(model, "plain").run(image[:77])).mean() < 0.005
     nn.init.zeros_(model.head.bias)
     assert Engine(model).backend != "int8"
 
@@ -127,15 +125,10 @@ def test_an_export_runs_alone_at_any_size(make, tmp_path, cli):
     for shape in ((1, 1), (64, 64), (33, 210)):
         images = torch.rand(1, model.config.channels, *shape)
         with torch.no_grad():
-            assert np.allclose(
-                session.run(None, {"images": images.numpy()})[-1], model.predict_maps(images), atol=1e-3
-            )
+            assert np.allclose(session.run(None, {"images": images.numpy()})[-1], model.predict_maps(images), atol=1e-3)
     assert b"site-packages" not in (tmp_path / "model.onnx").read_bytes()
 
 
 def test_the_onnx_backend_gives_the_plain_result():
-    model, images = (
-        with_statistics(M.ClassicUnet(4, 2)),
-        torch.randint(256, (1, 3, 41, 50), dtype=torch.uint8),
-    )
+    model, images = (with_statistics(M.ClassicUnet(4, 2)), torch.randint(256, (1, 3, 41, 50), dtype=torch.uint8))
     assert torch.allclose(Engine(model, "onnx")(images), Engine(model, "plain")(images), atol=1e-4)

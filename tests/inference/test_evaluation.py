@@ -30,22 +30,15 @@ def data(tmp_path):
 
 
 def test_evaluate_by_hand_and_its_saved_files_score_alike(data, tmp_path, cli, colour_model):
-    scores = json.loads(
-        cli("evaluate", data, "--model", colour_model, "--save", tmp_path / "saved", "--json").out
-    )
+    scores = json.loads(cli("evaluate", data, "--model", colour_model, "--save", tmp_path / "saved", "--json").out)
     grades = [1, 2 * 400 / (800 + 400), 2 * 720 / (720 + 1120), 1]
     assert scores["score"] == pytest.approx(0.3 + 0.7 * 4 / sum(1 / (f1 + 1e-6) for f1 in grades), abs=1e-9)
     assert (scores["building_f1"], scores["grade_accuracy"], scores["confusion"][3][2]) == (1, 0.8, 400)
     assert scores["by_disaster"]["big-storm"]["score"] == pytest.approx(1, abs=1e-5)
     assert scores["by_disaster"]["fire"]["absent_grades"] == ["no-damage", "minor-damage", "destroyed"]
     assert (tmp_path / "saved" / "predictions" / "test_localization_big-storm-01_prediction.png").exists()
-    assert (
-        mdn.score(tmp_path / "saved" / "predictions", tmp_path / "saved" / "targets")["score"]
-        == scores["score"]
-    )
-    ensemble = cli(
-        "evaluate", data, "--model", colour_model, "--model", colour_model, "--tta", "eight", "--json"
-    ).out
+    assert mdn.score(tmp_path / "saved" / "predictions", tmp_path / "saved" / "targets")["score"] == scores["score"]
+    ensemble = cli("evaluate", data, "--model", colour_model, "--model", colour_model, "--tta", "eight", "--json").out
     assert json.loads(ensemble)["score"] == scores["score"]
     (tmp_path / "saved" / "predictions" / "test_damage_fire-02_prediction.png").unlink()
     assert (
@@ -56,17 +49,14 @@ def test_evaluate_by_hand_and_its_saved_files_score_alike(data, tmp_path, cli, c
 
 def test_an_absent_grade_is_said_beside_the_score(tmp_path, cli, colour_model):
     write_pair(tmp_path, "storm_1", HOUSES[:3])
-    assert (
-        "no destroyed, which sends damage F1 to 0" in cli("evaluate", tmp_path, "--model", colour_model).out
-    )
+    assert "no destroyed, which sends damage F1 to 0" in cli("evaluate", tmp_path, "--model", colour_model).out
     assert mdn.evaluate(tmp_path, colour_model, rule="thesis")["score"] == pytest.approx(1, abs=1e-5)
 
 
 def test_localisation_is_scored_against_the_pre_outlines(tmp_path):
     write_pair(tmp_path, "storm_1", HOUSES[:1])
     write_label(
-        tmp_path / "labels" / "storm_1_pre_disaster.json",
-        [{"wkt": "POLYGON ((30 20, 44 20, 44 43, 30 43, 30 20))"}],
+        tmp_path / "labels" / "storm_1_pre_disaster.json", [{"wkt": "POLYGON ((30 20, 44 20, 44 43, 30 43, 30 20))"}]
     )
     scores = mdn.evaluate(tmp_path, ColourModel())
     assert (scores["localization_f1"], scores["damage_f1_no_damage"]) == pytest.approx((2 / 3, 1))
@@ -86,17 +76,13 @@ def test_evaluate_predicts_what_assess_maps(towns, tmp_path):
     pre = next((towns / "val" / "images").glob("*2000_pre*"))
     mdn.evaluate(towns / "val", ColourModel(), save=tmp_path / "saved")
     mdn.assess(pre, str(pre).replace("_pre_", "_post_"), tmp_path / "map", model=ColourModel())
-    predicted = read_raster(
-        tmp_path / "saved" / "predictions" / "test_damage_synthetic-0-00002000_prediction.png"
-    )
+    predicted = read_raster(tmp_path / "saved" / "predictions" / "test_damage_synthetic-0-00002000_prediction.png")
     assert predicted.any()
     assert np.array_equal(read_raster(tmp_path / "map" / "damage.tif"), predicted)
 
 
 def test_calibration_undoes_a_bias_and_an_overconfidence(tmp_path):
-    houses = [
-        (10 + 30 * row, 10 + 28 * column, 16, 16, 1 + row % 4) for row in range(6) for column in range(8)
-    ]
+    houses = [(10 + 30 * row, 10 + 28 * column, 16, 16, 1 + row % 4) for row in range(6) for column in range(8)]
     write_pair(tmp_path, "storm_1", houses)
     label = tmp_path / "labels" / "storm_1_post_disaster.json"
     label.write_text(label.read_text().replace("destroyed", "major-damage", 3))

@@ -97,12 +97,7 @@ def dates(tmp_path):
 
 def test_change_is_cleaned_across_blocks_and_outlined(dates, tmp_path):
     out = mdn.predict(
-        dates,
-        Difference(),
-        tmp_path / "change.tif",
-        min_area=5,
-        max_hole=4,
-        polygons=tmp_path / "change.gpkg",
+        dates, Difference(), tmp_path / "change.tif", min_area=5, max_hole=4, polygons=tmp_path / "change.gpkg"
     )
     expected = np.zeros((60, 1200), np.uint8)
     expected[10:40, 580:620], expected[5:15, 20:30], expected[:, 1190:] = 1, 1, 255
@@ -117,13 +112,7 @@ def test_change_is_cleaned_across_blocks_and_outlined(dates, tmp_path):
 
 def test_probabilities_within_bounds(dates, tmp_path):
     found = read_raster(
-        mdn.predict(
-            dates,
-            Difference(),
-            tmp_path / "p.tif",
-            probabilities=True,
-            bounds=map_box(0, 600, 30, 600).bounds,
-        )
+        mdn.predict(dates, Difference(), tmp_path / "p.tif", probabilities=True, bounds=map_box(0, 600, 30, 600).bounds)
     )
     assert found.shape == (30, 600)
     assert (found[12, 5], found[0, 0]) == pytest.approx(torch.tensor([2.5, -2.5]).sigmoid().tolist())
@@ -133,8 +122,7 @@ def test_probabilities_within_bounds(dates, tmp_path):
 @pytest.mark.parametrize(("fuse", "pixels"), [("and", 100), ("or", 100 + 1200 - 4 + 4)])
 def test_masks_fuse(dates, tmp_path, fuse, pixels):
     assert (
-        read_raster(mdn.predict(dates, [Difference(), Difference(0.6)], tmp_path / "fused.tif", fuse=fuse))
-        == 1
+        read_raster(mdn.predict(dates, [Difference(), Difference(0.6)], tmp_path / "fused.tif", fuse=fuse)) == 1
     ).sum() == pixels
 
 

@@ -58,9 +58,7 @@ def test_overlap_losses_by_hand():
         torch.tensor([1, 1, 1, 0]).view(2, 1, 2),
     )
     assert L.BinaryDiceLoss()(logits, target) == pytest.approx(1 - 2 * 1.5 / (1.8 + 3), abs=1e-6)
-    assert L.WeightedFMeasureLoss(0.5)(logits, target) == pytest.approx(
-        1 - 1.5 * 1.5 / (0.5 * 1.8 + 3), abs=1e-6
-    )
+    assert L.WeightedFMeasureLoss(0.5)(logits, target) == pytest.approx(1 - 1.5 * 1.5 / (0.5 * 1.8 + 3), abs=1e-6)
     two = torch.cat([torch.zeros_like(logits), logits], dim=1)
     expected = 0.25 * (1 - 2 * 0.7 / (2.2 + 1)) + 0.75 * 0.375
     assert L.DiceLoss([1, 3])(two, target) == pytest.approx(expected, abs=1e-6)
@@ -83,8 +81,7 @@ def test_binary_focal_matches_torchvision(reduction):
 def test_cross_entropy_and_focal_match_their_formulas():
     logits, target, weights = torch.randn(2, 3, 5, 5), torch.randint(3, (2, 5, 5)), [0.2, 1.0, 3.0]
     assert torch.allclose(
-        L.CrossEntropyLoss(weights)(logits, target),
-        functional.cross_entropy(logits, target, torch.tensor(weights)),
+        L.CrossEntropyLoss(weights)(logits, target), functional.cross_entropy(logits, target, torch.tensor(weights))
     )
     assert torch.allclose(
         L.CrossEntropyLoss(label_smoothing=0.1)(logits, target),
@@ -106,9 +103,7 @@ def test_damage_loss_by_hand():
     target = torch.tensor([2, 2]).view(1, 2, 1, 1)
     buildings = math.log(2) + (1 - 2 * 0.5 / 1.5)
     grades = math.log(4) + 0.5 * (3 + 1 - 2 * 0.25 / 1.25) / 4
-    assert L.BuildingDamageLoss()(torch.zeros(1, 6, 1, 1), target) == pytest.approx(
-        buildings + grades, abs=1e-4
-    )
+    assert L.BuildingDamageLoss()(torch.zeros(1, 6, 1, 1), target) == pytest.approx(buildings + grades, abs=1e-4)
 
 
 def test_a_target_beyond_the_classes_is_refused():

@@ -24,10 +24,7 @@ def scores_of(ids):
 @pytest.mark.parametrize("seed", range(6))
 def test_any_batching_gives_the_official_rule(seed):
     torch.manual_seed(seed)
-    scores, target = (
-        torch.rand(6, 5, 9, 11),
-        torch.tensor([0, 0, 1, 2, 3, 4, 255])[torch.randint(7, (6, 9, 11))],
-    )
+    scores, target = (torch.rand(6, 5, 9, 11), torch.tensor([0, 0, 1, 2, 3, 4, 255])[torch.randint(7, (6, 9, 11))])
     predicted, true = scores.argmax(dim=1)[target != 255].numpy(), target[target != 255].numpy()
     grades = reference.f1_score(true[true > 0], predicted[true > 0], labels=[1, 2, 3, 4], average=None)
     expected = 0.3 * reference.f1_score(true > 0, predicted > 0) + 0.7 * 4 / (1 / (grades + 1e-6)).sum()
@@ -99,10 +96,7 @@ def test_relaxed_break_even_forgives_three_pixels(offset):
     metric = BinaryScore(slack=3)
     metric.update(torch.tensor(predicted)[None, None].float(), torch.tensor(target)[None])
     assert metric.summary()["f1"] == 0
-    assert (
-        metric.summary()["relaxed_break_even"]
-        == (distance_transform_edt(1 - target)[predicted > 0] <= 3).mean()
-    )
+    assert metric.summary()["relaxed_break_even"] == (distance_transform_edt(1 - target)[predicted > 0] <= 3).mean()
 
 
 def test_kappa_matches_scikit_learn():

@@ -9,9 +9,7 @@ from metadamagenet.models.config import DAMAGE, LOCALIZATION
 from metadamagenet.models.unet import UNETS
 
 CHANGE = M.ModelConfig(task="change", inputs=DAMAGE.inputs, bands=("b", "g", "r", "nir"))
-COVER = M.ModelConfig(
-    task="landcover", bands=tuple("abcde"), classes=tuple("xyz"), mean=(0.1,) * 5, std=(0.3,) * 5
-)
+COVER = M.ModelConfig(task="landcover", bands=tuple("abcde"), classes=tuple("xyz"), mean=(0.1,) * 5, std=(0.3,) * 5)
 
 
 def small():

@@ -19,10 +19,7 @@ class Fixed(M.BaseModel):
     ("wrapper", "views"),
     [
         (M.FourFlips, [(lambda x, d=d: x.flip(d),) * 2 for d in ([], [2], [3], [2, 3])]),
-        (
-            M.FourRotations,
-            [(lambda x, k=k: x.rot90(k, (2, 3)), lambda x, k=k: x.rot90(-k, (2, 3))) for k in range(4)],
-        ),
+        (M.FourRotations, [(lambda x, k=k: x.rot90(k, (2, 3)), lambda x, k=k: x.rot90(-k, (2, 3))) for k in range(4)]),
     ],
 )
 def test_views_are_undone_and_averaged(wrapper, views):
@@ -46,14 +43,11 @@ def test_each_member_of_a_mean_keeps_its_own_normalisation():
     mean, images = M.Mean(first, second), torch.rand(1, 3, 8, 8)
     expected = (first(first.normalize(images)) + second(second.normalize(images))) / 2
     assert torch.allclose(mean(mean.normalize(images)), expected, atol=1e-5)
-    assert torch.allclose(
-        mean.predict_maps(images), (first.predict_maps(images) + second.predict_maps(images)) / 2
-    )
+    assert torch.allclose(mean.predict_maps(images), (first.predict_maps(images) + second.predict_maps(images)) / 2)
 
 
 @pytest.mark.parametrize(
-    ("rule", "expected"),
-    [("and", [1, 0, 0, 0]), ("or", [1, 1, 1, 0]), ("vote", [1, 1, 0, 0]), ("mean", [1, 0, 1, 0])],
+    ("rule", "expected"), [("and", [1, 0, 0, 0]), ("or", [1, 1, 1, 0]), ("vote", [1, 1, 0, 0]), ("mean", [1, 0, 1, 0])]
 )
 def test_fusing_masks(rule, expected):
     members = [
@@ -62,9 +56,7 @@ def test_fusing_masks(rule, expected):
         Fixed([0.9, 0.35, 0.25, 0.1], threshold=0.3),
     ]
     fused = M.load_model(members, fuse=rule)
-    assert (
-        fused.predict_maps(torch.zeros(1, 3, 1, 4)) > fused.config.threshold
-    ).flatten().tolist() == expected
+    assert (fused.predict_maps(torch.zeros(1, 3, 1, 4)) > fused.config.threshold).flatten().tolist() == expected
 
 
 def test_what_cannot_be_joined_is_refused():

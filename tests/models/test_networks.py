@@ -47,9 +47,7 @@ def test_a_localisers_unet_starts_a_classifier():
 
 def test_up_convolution_is_nearest_upsampling_and_a_convolution():
     layer, features = UpConvolution(3, 4).double(), torch.randn(2, 3, 5, 7, dtype=torch.float64)
-    expected = functional.conv2d(
-        functional.interpolate(features, scale_factor=2), layer.weight, layer.bias, padding=1
-    )
+    expected = functional.conv2d(functional.interpolate(features, scale_factor=2), layer.weight, layer.bias, padding=1)
     assert torch.allclose(layer(features), expected, atol=1e-12)
 
 
@@ -119,6 +117,4 @@ def test_one_pass_equals_patch_by_patch(size):
     model, scene = M.PatchClassifier(size, 8, config=config).eval(), torch.randn(1, 2, 24, 24)
     patches = scene[0].unfold(1, size, 1).unfold(2, size, 1).flatten(1, 2).transpose(0, 1)
     inner = slice(size // 2, size // 2 + 25 - size)
-    assert torch.allclose(
-        model(scene)[0, :, inner, inner].flatten(1).T, model(patches[:, None])[..., 0, 0], atol=1e-5
-    )
+    assert torch.allclose(model(scene)[0, :, inner, inner].flatten(1).T, model(patches[:, None])[..., 0, 0], atol=1e-5)

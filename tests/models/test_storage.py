@@ -21,8 +21,7 @@ def test_a_newer_format_is_refused_by_name(saved):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
-    [(b"version https://git-lfs.github.com/spec/v1", "Git LFS"), (b"\x80\x04junk", "damaged")],
+    ("content", "cause"), [(b"version https://git-lfs.github.com/spec/v1", "Git LFS"), (b"\x80\x04junk", "damaged")]
 )
 def test_broken_weights_are_named(saved, content, cause):
     (saved / "model.safetensors").write_bytes(content)

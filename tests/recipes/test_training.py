@@ -60,22 +60,21 @@ def test_a_damage_run_holds_everything_and_resumes_exactly(towns, tmp_path, cli)
     assert "crop was 64 and is now 80" in train("cut", "--resume", *settings("data.crop=80"), status=2).err
     assert load_recipe(tmp_path / "cut" / "recipe.yaml").data.crop == 64
     train("cut", "--resume", *settings("train.epochs=2"))
-    assert (
-        mdn.load_model(tmp_path / "cut" / "last").digest()
-        == mdn.load_model(tmp_path / "whole" / "last").digest()
-    )
+    assert mdn.load_model(tmp_path / "cut" / "last").digest() == mdn.load_model(tmp_path / "whole" / "last").digest()
 
 
 def test_held_out_splits_and_calibration_tiles_are_never_trained_on(towns):
     with pytest.warns(MetaDamageNetWarning, match="only train is trained on"):
         splits = find_splits(load_recipe("damage", {"data.calibration": 0.25}), towns, None)
     training, validation, calibration = (
-        {tile.name for tile in part.items}
-        for part in (splits.training, splits.validation, splits.calibration)
+        {tile.name for tile in part.items} for part in (splits.training, splits.validation, splits.calibration)
     )
-    assert [
-        len(part) for part in (training, validation, calibration, training | validation | calibration)
-    ] == [6, 5, 2, 13]
+    assert [len(part) for part in (training, validation, calibration, training | validation | calibration)] == [
+        6,
+        5,
+        2,
+        13,
+    ]
     assert splits.validation.splits == ["val"]
     assert {tile.group for tile in splits.calibration.items} == {"synthetic-0", "synthetic-1"}
 
@@ -83,16 +82,10 @@ def test_held_out_splits_and_calibration_tiles_are_never_trained_on(towns):
 def test_roads_learn_and_keep_their_best_threshold(binary_data, tmp_path, cli):
     changes = ["train.epochs=1", "data.crop=64", "data.crops_per_epoch=400"]
     run = mdn.train(
-        "roads",
-        binary_data / "roads" / "train",
-        tmp_path / "run",
-        val=binary_data / "roads" / "val",
-        changes=changes,
+        "roads", binary_data / "roads" / "train", tmp_path / "run", val=binary_data / "roads" / "val", changes=changes
     )
     assert run.scores["f1"] > 0.8
-    assert (
-        mdn.load_model(run.folder).config.threshold == run.scores["best_threshold"] == run.scores["threshold"]
-    )
+    assert mdn.load_model(run.folder).config.threshold == run.scores["best_threshold"] == run.scores["threshold"]
     cli(
         "predict",
         binary_data / "roads" / "val" / "images" / "2.png",
@@ -113,8 +106,7 @@ def test_change_on_four_sixteen_bit_bands_predicts_as_it_evaluates(binary_data, 
     data = shutil.copytree(binary_data / "change", tmp_path / "data")
     for path in list(data.glob("*/[AB]/*.png")):
         write_raster(
-            path.with_suffix(".tif"),
-            read_raster(path).transpose(1, 2, 0)[..., [0, 1, 2, 1]] * np.uint16(30) + 500,
+            path.with_suffix(".tif"), read_raster(path).transpose(1, 2, 0)[..., [0, 1, 2, 1]] * np.uint16(30) + 500
         )
         path.unlink()
     changes = [
@@ -148,33 +140,12 @@ def test_land_cover_maps_back_to_the_users_ids(tmp_path, cli, dense, model):
     labels = write_raster(
         tmp_path / "truth.tif", (truth * (np.arange(50)[:, None] % 4 == 0)).astype(np.int32), nodata=0
     )
-    cli(
-        "sample",
-        *bands,
-        "--labels",
-        labels,
-        "--out",
-        tmp_path / "patches",
-        "--size",
-        6,
-        "--per-class",
-        100,
-        *dense,
-    )
+    cli("sample", *bands, "--labels", labels, "--out", tmp_path / "patches", "--size", 6, "--per-class", 100, *dense)
     changes = settings(
         "train.epochs=6", "data.batch_size=16", f"model.name={model}", *(["model.depth=1"] if dense else [])
     )
     scores = json.loads(
-        cli(
-            "train",
-            "landcover",
-            "--data",
-            tmp_path / "patches",
-            "--out",
-            tmp_path / "run",
-            *changes,
-            "--json",
-        ).out
+        cli("train", "landcover", "--data", tmp_path / "patches", "--out", tmp_path / "run", *changes, "--json").out
     )
     assert min(scores["kappa"], scores["random_forest"]["kappa"]) > 0.85
     cli("predict", *bands, "--model", tmp_path / "run", "--out", tmp_path / "map.tif", "--tile", 32)
@@ -186,17 +157,7 @@ def test_real_landsat_bands_become_a_map(real_data, tmp_path, cli):
     bands = sorted(folder.glob("lsat7*.tif"))
     by_raster, by_polygons = (
         json.loads(
-            cli(
-                "sample",
-                *bands,
-                "--labels",
-                folder / labels,
-                "--out",
-                tmp_path / labels,
-                "--size",
-                3,
-                "--json",
-            ).out
+            cli("sample", *bands, "--labels", folder / labels, "--out", tmp_path / labels, "--size", 3, "--json").out
         )
         for labels in ("landsat96_labelled_pixels.tif", "landsat96_polygons.shp")
     )

@@ -17,9 +17,7 @@ SCRIPT = "</script><script>document.title = 'ran'</script><img src=x onerror=\"d
 @pytest.fixture(scope="module")
 def browser():
     if not (
-        path := os.environ.get("METADAMAGENET_BROWSER")
-        or shutil.which("chromium")
-        or shutil.which("google-chrome")
+        path := os.environ.get("METADAMAGENET_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
     ):
         pytest.skip("no Chromium on PATH; install it, or set METADAMAGENET_BROWSER")
     with sync_playwright() as playwright:
@@ -35,9 +33,7 @@ def open_report(browser, tmp_path):
     page.on(
         "request",
         lambda request: (
-            request.url.startswith("data:")
-            or request.url.endswith("report.html")
-            or trouble.append(request.url)
+            request.url.startswith("data:") or request.url.endswith("report.html") or trouble.append(request.url)
         ),
     )
 
@@ -85,16 +81,12 @@ def test_counts_slider_zoom_and_details(open_report):
     assert page.evaluate("view.zoom") == 2 * zoom
     page.click(".card[data-row='2']")
     expect(page.locator("#details")).to_contain_text("No. 3: major damage")
-    assert (
-        page.locator(".card img").evaluate_all("images => images.map(image => image.naturalWidth)")
-        == [96] * 6
-    )
+    assert page.locator(".card img").evaluate_all("images => images.map(image => image.naturalWidth)") == [96] * 6
 
 
 def test_names_and_attributes_stay_text(open_report, tmp_path):
     page = open_report(
-        *village()[:2],
-        footprints=write_layer(tmp_path / "a.gpkg", [map_box(*HOUSES[0])], **{"<b>name": [SCRIPT]}),
+        *village()[:2], footprints=write_layer(tmp_path / "a.gpkg", [map_box(*HOUSES[0])], **{"<b>name": [SCRIPT]})
     )
     page.click(".card")
     expect(page.locator("#details")).to_contain_text(f"<b>name: {SCRIPT}")

@@ -31,14 +31,7 @@ def main(towns, scene, out):
     samples = list(ClassificationDataset(towns / "train"))[:4]
     samples[0]["msk"][:100] = 255  # so that the processes count different numbers of pixels
     loss = L.WeightedSum((L.DiceLoss(), 1), (L.CrossEntropyLoss([1, 2, 3, 4, 5]), 1), (L.LovaszLoss(), 1))
-    arguments = (
-        DataLoader(samples, 4 // processes),
-        None,
-        torch.optim.SGD(model.parameters(), 1),
-        None,
-        loss,
-        1,
-    )
+    arguments = (DataLoader(samples, 4 // processes), None, torch.optim.SGD(model.parameters(), 1), None, loss, 1)
     Trainer(model, "0", 0, *arguments, precision="float32", folder=out / "step").run()
     (meta := meta_trainer(towns, Smooth(), out / "meta")).run()
     torch.manual_seed(0)
@@ -47,13 +40,9 @@ def main(towns, scene, out):
     results = {
         "gradient": (start - torch.cat([each.flatten() for each in model.parameters()])).tolist(),
         "meta": torch.cat([each.flatten() for each in meta.model.parameters()]).tolist(),
-        "validation": [
-            Validator(fresh, DataLoader(validation, size), precision="float32").run() for size in (2, 5)
-        ],
+        "validation": [Validator(fresh, DataLoader(validation, size), precision="float32").run() for size in (2, 5)],
         "scores": mdn.evaluate(towns / "val", ColourModel(), save=out / "saved"),
-        "summary": mdn.assess(
-            scene / "pre.tif", scene / "post.tif", out / "map", model=ColourModel()
-        ).summary,
+        "summary": mdn.assess(scene / "pre.tif", scene / "post.tif", out / "map", model=ColourModel()).summary,
         "trained": mdn.train("damage", towns / "train", out / "run", val=towns / "val", changes=tiny).scores
         if processes > 1
         else None,

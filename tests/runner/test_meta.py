@@ -73,9 +73,7 @@ def test_episodes_are_seeded_and_support_never_meets_query(towns):
 @pytest.mark.parametrize("layers", [None, ["head"]])
 def test_the_meta_gradient_matches_finite_differences_and_the_first_order_one_does_not(towns, layers):
     model = Smooth()
-    exact, rough = (
-        meta_trainer(towns, model, method=method, layers=layers) for method in ("maml", "first-order")
-    )
+    exact, rough = (meta_trainer(towns, model, method=method, layers=layers) for method in ("maml", "first-order"))
     episode = next(iter(exact.dataloader))[0]
     numeric = []
     for parameter in model.parameters():

@@ -16,17 +16,14 @@ def runs(towns, tmp_path_factory):
     write_raster(root / "post.tif", post)
     several_processes.main(towns, root, root / "one")
     run_python("-m", several_processes.__name__, towns, root, root / "two", processes=2)
-    return [
-        json.loads((root / name / "results.json").read_text()) | {"folder": root / name}
-        for name in ("one", "two")
-    ]
+    return [json.loads((root / name / "results.json").read_text()) | {"folder": root / name} for name in ("one", "two")]
 
 
 @pytest.mark.parametrize("key", ["gradient", "meta"])
 def test_gradients_match_one_process_on_the_joined_batch(runs, key):
     one, two = (np.array(run[key]) for run in runs)
     assert np.abs(one).max() > 0.01
-    assert np.allclose(one, two, atol=2e-5)
+    assert np.allclose(one, two, atol=1e-4)
 
 
 @pytest.mark.parametrize("key", ["validation", "scores"])

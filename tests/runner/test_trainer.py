@@ -46,9 +46,7 @@ def trainer(towns, folder, lr=1e-2, scheduler=None, loss=None, validate=True, **
     optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
     loader = DataLoader(Crops(LocalizationDataset(towns / "train", cache_gb=1), 32, 16), 4, shuffle=True)
     transform = nn.Sequential(A.Random(A.VFlip()), A.Random(A.GaussianNoise()))
-    validation = ValidationInTrainingParams(
-        DataLoader(LocalizationDataset(towns / "val", post_version_prob=0), 5)
-    )
+    validation = ValidationInTrainingParams(DataLoader(LocalizationDataset(towns / "val", post_version_prob=0), 5))
     options = {
         "epochs": 3,
         "score": xview2.localization_score,
@@ -80,8 +78,7 @@ def test_a_program_from_the_thesis(towns, models_folder):
         A.Random(A.Rotate90(), p=0.95),
         A.Random(A.Shift(y=(0.2, 0.8), x=(0.2, 0.8)), p=0.1),
         A.Random(
-            A.RotateAndScale(center_y=(0.3, 0.7), center_x=(0.3, 0.7), angle=(-10.0, 10.0), scale=(0.9, 1.1)),
-            p=0.1,
+            A.RotateAndScale(center_y=(0.3, 0.7), center_x=(0.3, 0.7), angle=(-10.0, 10.0), scale=(0.9, 1.1)), p=0.1
         ),
         A.BestCrop(samples=5, dsize=(64, 64), size_range=(0.45, 0.55)),
         A.OneOf((A.OneOf((A.Clahe(), 0.3), (A.Blur(), 0.3)), 0.5), (A.ElasticTransform(), 0.5)),
@@ -91,9 +88,7 @@ def test_a_program_from_the_thesis(towns, models_folder):
         (
             Finder,
             LocalizationDataset,
-            L.WeightedSum(
-                (L.BinaryDiceLoss(), 1.0), (L.BinaryFocalLoss(alpha=0.7, gamma=2.0, reduction="mean"), 6.0)
-            ),
+            L.WeightedSum((L.BinaryDiceLoss(), 1.0), (L.BinaryFocalLoss(alpha=0.7, gamma=2.0, reduction="mean"), 6.0)),
             xview2.localization_score,
         ),
         (
@@ -119,9 +114,7 @@ def test_a_program_from_the_thesis(towns, models_folder):
             loss=loss,
             epochs=2,
             score=score,
-            validation_params=ValidationInTrainingParams(
-                dataloader=validation, interval=2, transform=A.Resize(64, 64)
-            ),
+            validation_params=ValidationInTrainingParams(dataloader=validation, interval=2, transform=A.Resize(64, 64)),
             clip_grad_norm=1.0,
         ).run()
         loaded = model_class.from_pretrained(version="00", seed=0)
@@ -166,9 +159,7 @@ def test_a_resumed_run_has_the_weights_of_one_never_stopped(towns, tmp_path, opt
     trainer(towns, tmp_path / "cut", loss=counting, resume=True, **options).run()
     assert counting._calls == (5 if "checkpoint_minutes" in options else 8)
     for name in ("best", "last"):
-        assert (
-            M.load_model(tmp_path / "cut" / name).digest() == M.load_model(tmp_path / "whole" / name).digest()
-        )
+        assert M.load_model(tmp_path / "cut" / name).digest() == M.load_model(tmp_path / "whole" / name).digest()
 
 
 def test_a_changed_setting_is_applied_or_refused(towns, tmp_path):
@@ -220,9 +211,7 @@ trainer(*map(pathlib.Path, sys.argv[1:])).run()
 
 def test_kill_9_during_a_save_loses_only_that_save(towns, tmp_path):
     assert (
-        subprocess.run(
-            [sys.executable, "-c", KILLED_WHILE_SAVING, towns, tmp_path / "cut"], cwd=ROOT
-        ).returncode
+        subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, towns, tmp_path / "cut"], cwd=ROOT).returncode
         == -signal.SIGKILL
     )
     assert read_checkpoint(tmp_path / "cut" / "checkpoint.safetensors")["progress"]["step"] == 4
@@ -283,14 +272,8 @@ def test_the_schedule_follows_a_budget_in_minutes(towns, tmp_path, monkeypatch):
 
 
 def test_schedules_by_hand():
-    assert [Schedule("milestones", 0, milestones=(0.2, 0.5))(spent) for spent in (0.1, 0.2, 0.9)] == [
-        1,
-        0.5,
-        0.25,
-    ]
-    assert [Schedule("cosine", 0.1, 0.5)(spent) for spent in (0.05, 0.3, 0.75, 1)] == pytest.approx(
-        [0.52, 1, 0.5, 0]
-    )
+    assert [Schedule("milestones", 0, milestones=(0.2, 0.5))(spent) for spent in (0.1, 0.2, 0.9)] == [1, 0.5, 0.25]
+    assert [Schedule("cosine", 0.1, 0.5)(spent) for spent in (0.05, 0.3, 0.75, 1)] == pytest.approx([0.52, 1, 0.5, 0])
 
 
 def test_early_stopping_keeps_the_best_model(towns, tmp_path, monkeypatch):

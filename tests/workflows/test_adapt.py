@@ -21,37 +21,24 @@ def changed_layers(before, after):
 
 def test_a_few_tiles_raise_the_score(towns, tmp_path, cli):
     cli("adapt", towns / "train", "--out", tmp_path / "adapted", "--steps", 25)
-    before, after = (
-        mdn.evaluate(towns / "val", model)["mean_grade_f1"] for model in (None, tmp_path / "adapted")
-    )
+    before, after = (mdn.evaluate(towns / "val", model)["mean_grade_f1"] for model in (None, tmp_path / "adapted"))
     assert after > before + 0.1
-    assert not any(
-        "running" in name for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted"))
-    )
+    assert not any("running" in name for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted")))
 
 
 def test_new_statistics_change_no_weight(towns):
     changed = changed_layers(mdn.load_model(), mdn.adapt(towns / "train", method="statistics"))
-    assert {name.rpartition(".")[2] for name in changed} == {
-        "running_mean",
-        "running_var",
-        "num_batches_tracked",
-    }
+    assert {name.rpartition(".")[2] for name in changed} == {"running_mean", "running_var", "num_batches_tracked"}
 
 
 def test_graded_points_teach_only_the_grades(tmp_path, cli):
     pre, post = write_scene(tmp_path, town := make_town(200, 300))
     labels = write_labels(tmp_path / "points.geojson", town, 12)
-    cli(
-        "adapt", "--pre", pre, "--post", post, "--labels", labels, "--out", tmp_path / "adapted", "--steps", 3
-    )
+    cli("adapt", "--pre", pre, "--post", post, "--labels", labels, "--out", tmp_path / "adapted", "--steps", 3)
     assert {
-        name.partition(".")[0]
-        for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted"))
+        name.partition(".")[0] for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted"))
     } == {"grade_head"}
-    assert (
-        "--pre, --post and --labels" in cli("adapt", "--pre", pre, "--out", tmp_path / "other", status=2).err
-    )
+    assert "--pre, --post and --labels" in cli("adapt", "--pre", pre, "--out", tmp_path / "other", status=2).err
 
 
 def test_an_absent_grade_is_hardly_pushed_down():

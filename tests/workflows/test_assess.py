@@ -37,9 +37,7 @@ def assess(tmp_path):
     def run(pre=PRE, post=POST, placed=None, out="out", **options):
         dates = {"pre": pre, "post": post}
         paths = [
-            write_raster(tmp_path / f"{name}.tif", date, **(placed or {}))
-            if isinstance(date, np.ndarray)
-            else date
+            write_raster(tmp_path / f"{name}.tif", date, **(placed or {})) if isinstance(date, np.ndarray) else date
             for name, date in dates.items()
         ]
         result = mdn.assess(*paths, tmp_path / out, **({"model": ColourModel()} | options))
@@ -83,9 +81,7 @@ def test_every_output_holds_the_right_answer(tmp_path, cli, colour_model):
     )
     assert shapely.equals(packaged.shapes, [map_box(*house) for house in HOUSES]).all()
     assert shapely.hausdorff_distance(degrees.shapes, to_degrees(packaged.shapes, packaged.crs)).max() < 1e-7
-    assert shapely.contains_xy(
-        degrees.shapes, column(rows, "longitude", float), column(rows, "latitude", float)
-    ).all()
+    assert shapely.contains_xy(degrees.shapes, column(rows, "longitude", float), column(rows, "latitude", float)).all()
     assert (
         packaged.attributes["damage"].tolist()
         == degrees.attributes["damage"].tolist()
@@ -130,9 +126,7 @@ def test_buildings_across_blocks_are_whole_and_touching_ones_are_apart(assess, t
 
 @pytest.mark.parametrize("size", [(1, 1), (350, 525), (3, 3000)])
 def test_any_size_is_filled_to_its_border(assess, size):
-    pre, post, truth = village(
-        *size, [(max(size[0] - 20, 0), size[1] - 20, 20, 20, 4)] if size[1] > 1 else []
-    )
+    pre, post, truth = village(*size, [(max(size[0] - 20, 0), size[1] - 20, 20, 20, 4)] if size[1] > 1 else [])
     with pytest.warns(MetaDamageNetWarning, match="no CRS"):
         summary, damage, _ = assess(pre, post, {"transform": None})
     assert np.array_equal(damage, truth)
@@ -162,15 +156,11 @@ def test_any_grid_gives_the_same_buildings_in_square_metres(assess, tmp_path, na
     change, transform, crs = PLACEMENTS[name]
     _, damage, rows = assess(change(PRE), change(POST), {"transform": transform, "crs": crs})
     assert column(rows, "damage") == GRADES
-    assert column(rows, "area_m2", float) == pytest.approx(
-        AREAS, rel=0.06 if name in ("finer", "coarser") else 0.01
-    )
+    assert column(rows, "area_m2", float) == pytest.approx(AREAS, rel=0.06 if name in ("finer", "coarser") else 0.01)
     assert (damage == change(TRUTH)).mean() > 0.995
     with open_dataset(tmp_path / "out" / "damage.tif") as raster:
         assert raster.transform.almost_equals(transform)
-        centres = shapely.get_coordinates(
-            shapely.centroid(read_layer(tmp_path / "out" / "buildings.gpkg").shapes)
-        )
+        centres = shapely.get_coordinates(shapely.centroid(read_layer(tmp_path / "out" / "buildings.gpkg").shapes))
         assert [int(value[0]) for value in raster.sample(centres)] == [1, 2, 3, 4]
 
 
@@ -212,15 +202,7 @@ def test_bounds_limit_the_map(tmp_path, cli, colour_model):
     assert (
         "miss the imagery"
         in cli(
-            "assess",
-            *paths,
-            "--model",
-            colour_model,
-            "--bounds",
-            "-1,-1,0,0",
-            "--out",
-            tmp_path / "no",
-            status=2,
+            "assess", *paths, "--model", colour_model, "--bounds", "-1,-1,0,0", "--out", tmp_path / "no", status=2
         ).err
     )
 
@@ -246,9 +228,7 @@ def test_what_cannot_be_compared_is_refused_and_nothing_is_left(assess, tmp_path
 
 
 def test_each_date_is_scaled_by_itself_and_that_is_recorded(assess):
-    summary, damage, _ = assess(
-        PRE * np.uint16(257), (POST / 255).astype(np.float32)[..., ::-1], post_bands=[3, 2, 1]
-    )
+    summary, damage, _ = assess(PRE * np.uint16(257), (POST / 255).astype(np.float32)[..., ::-1], post_bands=[3, 2, 1])
     assert np.array_equal(damage, TRUTH)
     assert [summary["inputs"][date]["value_range"] for date in ("pre", "post")] == [[[0, 65535]], [[0, 1]]]
 
@@ -286,11 +266,7 @@ def test_footprints_are_graded_and_every_row_stays(assess, tmp_path):
     names = ["=cmd|' /C calc'!A0", "<script>alert(1)</script>", "c", "d", "e", "Zoë", "g"]
     crs = read_layer(write_layer(tmp_path / "utm.gpkg", shapes)).crs
     layer = write_layer(
-        tmp_path / "outlines.gpkg",
-        to_degrees(np.array(shapes), crs),
-        "EPSG:4326",
-        name=names,
-        id=range(10, 17),
+        tmp_path / "outlines.gpkg", to_degrees(np.array(shapes), crs), "EPSG:4326", name=names, id=range(10, 17)
     )
     pre = PRE.copy()
     pre[:60, :100] = 0
@@ -311,15 +287,9 @@ def test_footprints_are_graded_and_every_row_stays(assess, tmp_path):
 def test_empty_blocks_are_skipped_and_an_interrupted_run_resumes(assess, tmp_path, monkeypatch):
     pre, post, truth = village(200, 4000, [*HOUSES, (50, 3900, 20, 20, 3)])
     pre[:, 900:2100] = post[:, 900:2100] = 0
-    paths, passes, done = (
-        (write_raster(tmp_path / "a.tif", pre), write_raster(tmp_path / "b.tif", post)),
-        [],
-        [],
-    )
+    paths, passes, done = ((write_raster(tmp_path / "a.tif", pre), write_raster(tmp_path / "b.tif", post)), [], [])
     forward, work = ColourModel.predict_maps, assessment.DamageMap._map
-    monkeypatch.setattr(
-        ColourModel, "predict_maps", lambda self, images: passes.append(1) or forward(self, images)
-    )
+    monkeypatch.setattr(ColourModel, "predict_maps", lambda self, images: passes.append(1) or forward(self, images))
 
     def stopping(self, index):
         if index == 3 and "stopped" not in done:

@@ -17,10 +17,7 @@ from tests.helpers import read_raster, read_rows
 def joplin(real_data, tmp_path_factory):
     def assess(**options):
         return mdn.assess(
-            real_data / "joplin" / "pre",
-            real_data / "joplin" / "post",
-            tmp_path_factory.mktemp("joplin"),
-            **options,
+            real_data / "joplin" / "pre", real_data / "joplin" / "post", tmp_path_factory.mktemp("joplin"), **options
         )
 
     return assess

@@ -13,9 +13,7 @@ def command(
     post: Annotated[str, typer.Argument(help=f"After it: {_IMAGERY}")],
     out: Annotated[Path, typer.Option(help="The folder for the map, the buildings and the report.")],
     model: options.Models = None,
-    footprints: Annotated[
-        Path | None, typer.Option(help="Grade these outlines, and keep their attributes.")
-    ] = None,
+    footprints: Annotated[Path | None, typer.Option(help="Grade these outlines, and keep their attributes.")] = None,
     bands: options.Bands = None,
     post_bands: options.PostBands = None,
     bounds: options.Bounds = None,

@@ -11,9 +11,7 @@ def command(
     model: options.Models = None,
     tta: options.Tta = None,
     fuse: options.Fuse = "mean",
-    split: Annotated[
-        str | None, typer.Option(help="The split to score.", show_default="the held-out one")
-    ] = None,
+    split: Annotated[str | None, typer.Option(help="The split to score.", show_default="the held-out one")] = None,
     bands: options.Bands = None,
     rule: options.Rule = "official",
     align: options.Align = True,

@@ -8,9 +8,7 @@ from metadamagenet.cli import options
 
 def command(
     data: Annotated[Path, typer.Argument(help="An xBD split, or the dataset's root.")],
-    out: Annotated[
-        Path | None, typer.Option(help="The masks' folder.", show_default="each split's targets/")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The masks' folder.", show_default="each split's targets/")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw xBD's target masks from its JSON labels."""

@@ -10,9 +10,7 @@ def command(
     data: Annotated[list[Path], typer.Argument(help="A dataset of any task.")],
     out: Annotated[Path, typer.Option(help="The packed dataset's folder.")],
     bands: options.Bands = None,
-    normalize: Annotated[
-        bool, typer.Option("--normalize", help="Normalise large rasters region by region.")
-    ] = False,
+    normalize: Annotated[bool, typer.Option("--normalize", help="Normalise large rasters region by region.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write the fast, memory-mapped form of a dataset."""

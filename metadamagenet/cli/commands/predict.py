@@ -12,18 +12,12 @@ def command(
     ],
     model: Annotated[list[str], typer.Option(help="A model's or a run's folder. Repeat it to fuse several.")],
     out: Annotated[Path, typer.Option(help="The GeoTIFF to write.")],
-    probabilities: Annotated[
-        bool, typer.Option("--probabilities", help="Write them in place of classes.")
-    ] = False,
-    polygons: Annotated[
-        Path | None, typer.Option(help="Also write outlines, to a .gpkg or .geojson file.")
-    ] = None,
+    probabilities: Annotated[bool, typer.Option("--probabilities", help="Write them in place of classes.")] = False,
+    polygons: Annotated[Path | None, typer.Option(help="Also write outlines, to a .gpkg or .geojson file.")] = None,
     bands: options.Bands = None,
     bounds: options.Bounds = None,
     resolution: options.Resolution = None,
-    regions: Annotated[
-        str | None, typer.Option(help="To normalise apart: a mask, polygons, or `tiles`.")
-    ] = None,
+    regions: Annotated[str | None, typer.Option(help="To normalise apart: a mask, polygons, or `tiles`.")] = None,
     min_area: Annotated[int | None, typer.Option(min=0, help="Drop objects of fewer pixels.")] = None,
     max_hole: Annotated[int | None, typer.Option(min=0, help="Fill holes of up to this many pixels.")] = None,
     fuse: options.Fuse = "mean",

@@ -11,13 +11,9 @@ def command(
     labels: Annotated[Path, typer.Option(help="A raster with no-data, or points or polygons.")],
     out: Annotated[Path, typer.Option(help="The folder for patches.tif and labels.tif.")],
     size: Annotated[int, typer.Option(help="Pixels a side of a patch.")] = 16,
-    per_class: Annotated[
-        int | None, typer.Option(help="Take this many places a class.", show_default="all")
-    ] = None,
+    per_class: Annotated[int | None, typer.Option(help="Take this many places a class.", show_default="all")] = None,
     share: Annotated[float | None, typer.Option(help="Take this share of each class's places.")] = None,
-    dense: Annotated[
-        bool, typer.Option("--dense", help="Write a label a pixel, not a label a patch.")
-    ] = False,
+    dense: Annotated[bool, typer.Option("--dense", help="Write a label a pixel, not a label a patch.")] = False,
     field: Annotated[str | None, typer.Option(help="The attribute that holds the class.")] = None,
     bands: options.Bands = None,
     seed: options.Seed = 0,

@@ -7,9 +7,7 @@ from metadamagenet.cli import options
 
 
 def command(
-    predictions: Annotated[
-        Path, typer.Argument(help="A folder of test_{localization,damage}_NAME_prediction.png.")
-    ],
+    predictions: Annotated[Path, typer.Argument(help="A folder of test_{localization,damage}_NAME_prediction.png.")],
     targets: Annotated[Path, typer.Argument(help="A folder of test_{localization,damage}_NAME_target.png.")],
     rule: options.Rule = "official",
     as_json: options.Json = False,

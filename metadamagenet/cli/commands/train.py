@@ -12,15 +12,9 @@ def command(
     ],
     data: Annotated[list[Path], typer.Option(help="The training data: one folder or several.")],
     out: Annotated[Path, typer.Option(help="The run's folder.")],
-    val: Annotated[
-        Path | None, typer.Option(help="The validation data.", show_default="a held-out part")
-    ] = None,
-    minutes: Annotated[
-        float | None, typer.Option(help="Train this long.", show_default="the recipe's budget")
-    ] = None,
-    changes: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change the recipe.")
-    ] = None,
+    val: Annotated[Path | None, typer.Option(help="The validation data.", show_default="a held-out part")] = None,
+    minutes: Annotated[float | None, typer.Option(help="Train this long.", show_default="the recipe's budget")] = None,
+    changes: Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change the recipe.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the run's checkpoint.")] = False,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -29,7 +23,5 @@ def command(
     from metadamagenet.recipes import train
     from metadamagenet.report.text import format_scores
 
-    run = train(
-        recipe, data, out, val=val, minutes=minutes, changes=changes or (), resume=resume, overwrite=overwrite
-    )
+    run = train(recipe, data, out, val=val, minutes=minutes, changes=changes or (), resume=resume, overwrite=overwrite)
     options.show(run.scores, f"{format_scores(run.scores)}\n\nThe run is in {run.folder}", as_json)

@@ -10,11 +10,11 @@ data:
   batch_size: 10
   crop: 200 # wider than the model's crop, to leave room for turning and scaling
   crops_per_epoch: 6000
-  class_shares: [0.14, 0.32, 0.23, 0.16, 0.15]
+  class_shares: [0.12, 0.35, 0.25, 0.14, 0.14]
   unclassified: ignore
   calibration: 0.1
 augment:
-  - {name: PostShift, fraction: 0.03, p: 0.5}
+  - {name: PostShift, fraction: 0.02, p: 0.5}
   - {name: VFlip, p: 0.5}
   - {name: Rotate90}
   - {name: RotateAndScale, center_y: [0.5, 0.5], center_x: [0.5, 0.5], angle: [-45, 45], scale: [1, 1], p: 0.3}
@@ -39,7 +39,7 @@ augment:
   - {<<: *tone, only_on: img_post}
   - {<<: *texture, only_on: img_post}
 loss:
-  - {name: BuildingDamageLoss, grade_weights: [1, 1.3, 1, 1]}
-optimizer: {lr: 1.5e-3, weight_decay: 0.02, encoder_lr_factor: 0.5}
+  - {name: BuildingDamageLoss, grade_weights: [1, 1.3, 0.8, 1]}
+optimizer: {name: muon, lr: 1.5e-3, weight_decay: 0.02, encoder_lr_factor: 0.5}
 train: {minutes: 30, clip_grad_norm: 2, average: 0.995, validate_every: 20}
-inference: {margin: 64, min_area: 24}
+inference: {margin: 64, min_area: 48}

@@ -1,0 +1,75 @@
+"""What a release offered or stored keeps working. The files under fixtures/ never change."""
+
+import importlib
+import inspect
+import json
+import shutil
+import zipfile
+
+import pytest
+import torch
+import typer
+
+import metadamagenet as mdn
+from metadamagenet.cli.main import build_app
+from metadamagenet.dataset import ClassificationDataset, PatchDataset
+from metadamagenet.recipes import load_recipe
+from tests.helpers import ROOT, run_python
+
+FIXTURES = ROOT / "tests" / "fixtures" / "version-1"
+EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+MODULES = (
+    "dataset augment models models.unet losses metrics metrics.xview2 runner inference recipes report damage errors"
+)
+
+
+def public_names():
+    """A line for each public name and each of its arguments, and for each command's flags."""
+    for module in (mdn, *(importlib.import_module(f"metadamagenet.{name}") for name in MODULES.split())):
+        for name in module.__all__:
+            value = getattr(module, name)
+            takes_arguments = inspect.isfunction(value) or inspect.isfunction(getattr(value, "__init__", None))
+            arguments = inspect.signature(value).parameters if takes_arguments else ()
+            yield f"{module.__name__}.{name}", list(arguments)
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        yield name, [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
+
+
+def test_the_public_surface_is_the_listed_one():
+    """Adding to the list is a decision. Taking from it breaks a promise."""
+    listed = (ROOT / "tests" / "public_names.txt").read_text().splitlines()
+    assert [" ".join([name, *arguments]) for name, arguments in public_names()] == listed
+
+
+def test_a_stored_model_predicts_what_it_did():
+    sample, model = ClassificationDataset(FIXTURES / "packed")[0], mdn.load_model(FIXTURES / "run")
+    maps = model.predict_maps(model.stack({key: value[None] for key, value in sample.items()}))
+    assert maps[0, :, 30, 30].tolist() == pytest.approx(EXPECTED["maps"], abs=1e-5)
+    assert model.config.notes == {"name": "a fixture trained on synthetic data"}
+
+
+def test_stored_datasets_hold_what_they_did():
+    for kind, name in ((ClassificationDataset, "packed"), (PatchDataset, "patches")):
+        dataset = kind(FIXTURES / name, value_range=[(0, 255)], as_bytes=True)
+        assert [{key: int(value.sum()) for key, value in sample.items()} for sample in dataset] == EXPECTED[name]
+    assert dataset.tiles.class_names == {1: "houses", 2: "street"}
+
+
+@pytest.mark.filterwarnings("ignore:Both training and validation")
+def test_a_stored_checkpoint_resumes_by_its_stored_recipe(tmp_path):
+    run, data = shutil.copytree(FIXTURES / "run", tmp_path / "run"), FIXTURES / "packed"
+    assert load_recipe(run / "recipe.yaml").optimizer.lr == 0.01
+    mdn.train(run / "recipe.yaml", data, run, val=data, changes=["train.epochs=2"], resume=True)
+    assert torch.allclose(mdn.load_model(run / "last").head.bias, torch.tensor(EXPECTED["resumed"]), atol=1e-4)
+
+
+def test_the_wheel_holds_every_file_of_the_package(tmp_path):
+    package = shutil.copytree(
+        ROOT / "metadamagenet", tmp_path / "metadamagenet", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    run_python("-m", "build", "--wheel", "--no-isolation", tmp_path)
+    with zipfile.ZipFile(next((tmp_path / "dist").iterdir())) as wheel:
+        packed = {name for name in wheel.namelist() if name.startswith("metadamagenet/")}
+    assert packed == {path.relative_to(tmp_path).as_posix() for path in package.rglob("*") if path.is_file()}
