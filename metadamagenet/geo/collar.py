@@ -13,26 +13,31 @@ _TOLERANCE, _FRINGE_TOLERANCE, _FRINGE = 3, 24, 13
 
 
 def flat_pixels(values: Array, level: float, tolerance: float = _TOLERANCE) -> Array:
-    """255 where every band is at this level."""
+    """Where every band is at this level."""
     tolerance = tolerance if values.dtype == np.uint8 else 0
     if values.shape[2] > 4:
-        return (np.abs(values.astype(np.float32) - level) <= tolerance).all(axis=2).astype(np.uint8) * 255
-    return cv2.inRange(values, (level - tolerance,) * 4, (level + tolerance,) * 4)
+        return (np.abs(values.astype(np.float32) - level) <= tolerance).all(axis=2)
+    return cv2.inRange(values, (level - tolerance,) * 4, (level + tolerance,) * 4) > 0
 
 
-def may_hold_fill(flat: Array, square: int) -> bool:
-    """A quick test: fill leaves a straight run of flat pixels, or reaches the window's edge."""
-    if cv2.countNonZero(flat) == 0:
+def may_hold_fill(flat: Array, valid: Array, square: int) -> bool:
+    """A quick test of a window. Such a square lies within it, or covers a corner or a long run of its edge."""
+    if not (flat & valid).any():
         return False
-    if any(edge.any() for edge in (flat[0], flat[-1], flat[:, 0], flat[:, -1])):
+    open_ground = (flat | ~valid).view(np.uint8)
+    edges = (open_ground[0], open_ground[-1], open_ground[:, 0], open_ground[:, -1])
+    if any(edge[0] or edge[-1] or _holds(edge[None], (1, square)) for edge in edges):
         return True
-    runs = (np.ones((1, square), np.uint8), np.ones((square, 1), np.uint8))
-    return any(cv2.countNonZero(cv2.erode(flat, run)) for run in runs)
+    return _holds(open_ground[::8, ::8], (square // 8, square // 8))
+
+
+def _holds(mask: Array, shape: tuple[int, int]) -> bool:
+    return bool(cv2.erode(np.ascontiguousarray(mask), np.ones(shape, np.uint8)).any())
 
 
 def find_fill(values: Array, valid: Array, level: float, square: int, lossy: bool) -> Array:
     """Flat pixels under a square that covers only flat pixels, no-data and what lies outside the file."""
-    flat = (flat_pixels(values, level) > 0) & valid
+    flat = flat_pixels(values, level) & valid
     open_ground = np.pad(flat | ~valid, square, constant_values=True).view(np.uint8)
     covered: Array = cv2.morphologyEx(open_ground, cv2.MORPH_OPEN, np.ones((square, square), np.uint8))
     fill = covered[square:-square, square:-square] & flat
@@ -42,5 +47,5 @@ def find_fill(values: Array, valid: Array, level: float, square: int, lossy: boo
     fill &= (stats[:, cv2.CC_STAT_AREA] >= _LEAST_AREA)[patches]
     if lossy:
         near: Array = cv2.dilate(fill, np.ones((_FRINGE, _FRINGE), np.uint8))
-        fill |= near & (flat_pixels(values, level, _FRINGE_TOLERANCE) > 0)
+        fill |= near & flat_pixels(values, level, _FRINGE_TOLERANCE)
     return fill > 0

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
@@ -179,8 +178,7 @@ class RasterFile:
         """A box inside the file. `fill_levels`, black then white, are looked for as undeclared no-data."""
         pixels = self._declared(box, bands)
         for level, square in zip(fill_levels, (collar.BLACK_SQUARE, collar.WHITE_SQUARE), strict=False):
-            flat = cv2.bitwise_and(collar.flat_pixels(pixels.values, level), pixels.valid.view(np.uint8))
-            if collar.may_hold_fill(flat, square):
+            if collar.may_hold_fill(collar.flat_pixels(pixels.values, level), pixels.valid, square):
                 around = box.grown(square + 8).clipped(self.grid.box)
                 wider = pixels if around == box else self._declared(around, bands)
                 fill = collar.find_fill(*wider, level, square, self.is_lossy)[box.within(around)]

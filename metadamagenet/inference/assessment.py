@@ -107,7 +107,7 @@ class DamageMap:
         if self.footprints:
             found = self.footprints.collect(self.store, self.grids.model.box)
         else:
-            found = detection.collect_outlines(self.store, settings.min_area)
+            found = detection.collect_outlines(self.store, settings)
         table = BuildingTable.build(found, self.grids, settings, self.layer.attributes if self.layer else {})
         table.write(folder, self.grids)
         grades = np.append(table.grades, 0)  # row -1, a dropped label, is background

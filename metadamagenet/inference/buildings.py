@@ -18,8 +18,8 @@ _GROWTH = 16
 HALO = _GROWTH + 4
 """How far from a pixel the masks can change which building it belongs to."""
 LEAST_SEEN_SHARE = 0.7
-PIXELS, SEEN, ROWS, COLUMNS, VOTES = 0, 1, 2, 3, slice(4, 4 + len(GRADES))
-"""The columns of a tally: a building's pixels, those seen, their summed places, and summed probabilities."""
+PIXELS, SEEN, ROWS, COLUMNS, CERTAINTY, VOTES = 0, 1, 2, 3, 4, slice(5, 5 + len(GRADES))
+"""The columns of a tally: a building's pixels, those seen, and the sums of their places and of their votes."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ class BlockMaps:
         return buildings, buildings & (self.maps[1] > config.postprocessing.core_threshold)
 
     def votes(self, where: Array | tuple[Array, Array]) -> Array:
-        """The grades' probabilities at these pixels, as (N, 4) bytes."""
-        return (np.stack([grade[where] for grade in self.maps[2:]], axis=1) * 255 + 0.5).astype(np.uint8)
+        """The probabilities of a building and of each grade at these pixels, as (N, 5) bytes."""
+        return (np.stack([plane[where] for plane in (self.maps[0], *self.maps[2:])], axis=1) * 255 + 0.5).astype(
+            np.uint8
+        )
 
 
 def map_block(tiler: Tiler, pre: Pixels, wide_post: Pixels, window: Box, block: Box, align: bool) -> BlockMaps:
@@ -87,8 +89,14 @@ def separate(buildings: Array, cores: Array) -> Array:
 
 def tally(owners: Array, places: tuple[Array, ...], seen: Array, votes: Array, count: int) -> Array:
     """A row for each of the labels 1 to `count`, from the label, place, visibility and votes of each pixel."""
-    columns = [None, seen, places[0] + 0.5, places[1] + 0.5, *(votes.T * seen)]
+    columns = [None, seen, places[0] + 0.5, places[1] + 0.5, votes[:, 0], *(votes.T[1:] * seen)]
     return np.column_stack([np.bincount(owners, column, count + 1)[1:] for column in columns]).astype(np.float64)
+
+
+def is_building(tallies: Array, settings: PostProcessing) -> Array:
+    """Which of the found objects are large and certain enough to keep."""
+    pixels = tallies[:, PIXELS]
+    return (pixels >= max(settings.min_area, 1)) & (tallies[:, CERTAINTY] >= 255 * settings.min_certainty * pixels)
 
 
 def grade_probabilities(tallies: Array, settings: PostProcessing) -> Array:

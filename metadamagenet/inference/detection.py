@@ -17,7 +17,7 @@ from metadamagenet.geo.vectors import as_areas
 from metadamagenet.inference import buildings
 from metadamagenet.inference.blocks import Arrays, BlockStore, pack_mask, unpack_mask
 from metadamagenet.inference.linking import Links, edges_of
-from metadamagenet.models import ModelConfig
+from metadamagenet.models import ModelConfig, PostProcessing
 
 MAPPING, OUTLINING = "mapping", "outlining"
 _SIMPLIFICATION = 1.2
@@ -85,11 +85,11 @@ def outline_blocks(store: BlockStore) -> None:
     store.run(OUTLINING, lambda index: _outline(store, index))
 
 
-def collect_outlines(store: BlockStore, min_area: int) -> Found:
+def collect_outlines(store: BlockStore, settings: PostProcessing) -> Found:
     """One row a building, from north-west to south-east."""
     links = Links(store, OUTLINING)
     tallies = links.total(store, OUTLINING, "tallies")
-    kept = np.flatnonzero(tallies[:, buildings.PIXELS] >= max(min_area, 1))
+    kept = np.flatnonzero(buildings.is_building(tallies, settings))
     centres = tallies[kept][:, [buildings.COLUMNS, buildings.ROWS]] / tallies[kept][:, [buildings.PIXELS]]
     kept = kept[np.lexsort(centres.T)]
     row_of = np.full(links.count, -1)

@@ -41,7 +41,7 @@ def damage_maps(tiler: Tiler, arrays: Layers, align: bool = True) -> buildings.B
 @dataclass(frozen=True)
 class TileBuildings:
     labels: Array
-    """Numbered from 1, without those that are too small."""
+    """Numbered from 1, without those that are too small or doubtful."""
     tallies: Array
 
     @classmethod
@@ -49,7 +49,7 @@ class TileBuildings:
         mask, cores = block.masks(config)
         labels = buildings.separate(np.pad(mask, buildings.HALO), np.pad(cores, buildings.HALO))[1:-1, 1:-1]
         tallies = buildings.tally(labels[mask], mask.nonzero(), block.seen[mask], block.votes(mask), int(labels.max()))
-        kept = tallies[:, buildings.PIXELS] >= max(config.postprocessing.min_area, 1)
+        kept = buildings.is_building(tallies, config.postprocessing)
         labels[mask] = (np.cumsum(kept) * kept)[labels[mask] - 1]
         return cls(labels, tallies[kept])
 

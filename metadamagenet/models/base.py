@@ -144,6 +144,8 @@ class BaseModel(nn.Module):
             raise ModelError(f"its architecture is {name}. Load it in Python with {name}.from_pretrained.")
         if not issubclass(model_class, cls):
             raise ModelError(f"it is a {name}, not a {cls.__name__}. Use BaseModel.from_pretrained.")
+        if "pretrained_backbone" in description["arguments"]:
+            raise ModelError("it asks for pretrained weights, and loading a model never downloads any.")
         return model_class.build(ModelConfig(**description["config"]), **description["arguments"])
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:

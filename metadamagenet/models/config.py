@@ -25,6 +25,8 @@ class PostProcessing(_Settings):
     """Smaller objects are dropped."""
     max_hole: int = Field(default=0, ge=0)
     """Holes up to this size are filled."""
+    min_certainty: float = Field(default=0.0, ge=0, lt=1)
+    """Damage: objects whose mean building probability is lower are dropped."""
     core_threshold: float = Field(default=0.5, gt=0, lt=1)
     """Damage: each patch with a higher core probability starts a building of its own."""
     grade_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)

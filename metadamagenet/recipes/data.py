@@ -88,7 +88,7 @@ def model_config(recipe: Recipe, splits: Splits) -> ModelConfig:
         resolution=settings.resolution or config.resolution,
         radiometry=recipe.data.radiometry,
         margin=settings.margin,
-        postprocessing=PostProcessing(**settings.model_dump(include={"min_area", "max_hole", "core_threshold"})),
+        postprocessing=PostProcessing(**settings.model_dump(include=set(PostProcessing.model_fields))),
         notes=recipe.notes,
     )
 

@@ -75,6 +75,7 @@ class Inference(Section):
     margin: NonNegativeInt | None = None
     min_area: NonNegativeInt = 0
     max_hole: NonNegativeInt = 0
+    min_certainty: Share = 0.0
     core_threshold: Annotated[float, Field(gt=0, lt=1)] = 0.5
     int8: bool = False
 

@@ -22,6 +22,7 @@ from metadamagenet.report.figures import save_run_figures
 from metadamagenet.runner import (
     MetaTrainer,
     MetaValidationInTrainingParams,
+    Muon,
     Schedule,
     Trainer,
     ValidationInTrainingParams,

@@ -13,7 +13,7 @@ import torch
 from accelerate.utils import broadcast
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
 from metadamagenet.errors import ArgumentError, TrainingError
@@ -28,7 +28,7 @@ from metadamagenet.runner.averaging import WeightAverage
 from metadamagenet.runner.batches import Step, class_targets
 from metadamagenet.runner.checkpoint import CHECKPOINT, read_checkpoint, restore_layout, write_checkpoint
 from metadamagenet.runner.processes import Precision, get_accelerator, on_main, reseed
-from metadamagenet.runner.schedule import Schedule
+from metadamagenet.runner.schedule import Rates, Schedule
 from metadamagenet.runner.settings import describe_loader, describe_optimizer, require_same, warn_of_shared_samples
 from metadamagenet.runner.tasks import default_score
 from metadamagenet.runner.validator import ValidationInTrainingParams, Validator, fresh_copy
@@ -104,7 +104,7 @@ class Trainer:
         self.model, self.seed, self.dataloader, self.loss = model, seed, dataloader, loss
         self.optimizer, self.lr_scheduler, self.clip_grad_norm = optimizer, lr_scheduler, clip_grad_norm
         self.epochs, self.minutes, self.patience, self.accumulate = epochs, minutes, patience, accumulate
-        self.validation_params, self.average, self.checkpoint_minutes = (validation_params, average, checkpoint_minutes)
+        self.validation_params, self.average, self.checkpoint_minutes = validation_params, average, checkpoint_minutes
         self.folder = Path(folder) if folder else versioned_folder(model.name, version, seed)
         self.resume, self.overwrite, self._more_settings = resume, overwrite, dict(settings or {})
         self.accelerator, self.step = get_accelerator(), Step(model, transform, precision)
@@ -136,6 +136,8 @@ class Trainer:
             while not self._is_finished() or self.state.batch:
                 self._train_epoch()
                 self._finish_epoch()
+        if self.validation_params and "val_score" not in self.state.history[-1]:  # the budget ended between epochs
+            self._record(self._validate(self.state.history[-1]))
         self.model.eval()
         return self.state
 
@@ -151,7 +153,7 @@ class Trainer:
         self._network, self._loader = self._distribute()
         self._average = WeightAverage(self.model, self.average) if self.average else None
         self._scaler = torch.amp.GradScaler(self.step.device.type, enabled=self.step.dtype == torch.float16)
-        self._base_rates = [group["lr"] for group in self.optimizer.param_groups]
+        self._rates = Rates(self.optimizer, self.lr_scheduler)
         if resuming:
             self._restore(read_checkpoint(self.folder / CHECKPOINT), settings)
         else:
@@ -204,7 +206,8 @@ class Trainer:
         batches, state = self._batches(), self.state
         clock_start = time.monotonic() - state.seconds
         while state.batch < len(self._loader) and not self._is_finished():
-            self._set_rates()
+            due = int(self._spent() * self.epochs + 1e-9) if self.epochs else state.epoch
+            state.scheduler_steps = self._rates.set(self._spent(), due)
             size = min(self.accumulate, len(self._loader) - state.batch)
             self.optimizer.zero_grad()
             losses = [self._backward(batch, 1 / size, at == size) for at, batch in zip(count(1), islice(batches, size))]
@@ -213,7 +216,7 @@ class Trainer:
             shared[1] = time.monotonic() - clock_start
             loss, state.seconds = self.accelerator.reduce(shared, "mean").tolist()
             self._update_weights(loss)
-            state.batch, state.step, state.loss_sum = (state.batch + size, state.step + 1, state.loss_sum + loss * size)
+            state.batch, state.step, state.loss_sum = state.batch + size, state.step + 1, state.loss_sum + loss * size
             self._bar.set_postfix(
                 epoch=state.epoch + 1, loss=state.loss_sum / state.batch, best=state.best_score, refresh=False
             )
@@ -235,16 +238,6 @@ class Trainer:
         self._scaler.update()
         if self._average:
             self._average.update(self.state.step)
-
-    def _set_rates(self) -> None:
-        if isinstance(self.lr_scheduler, Schedule):
-            for group, rate in zip(self.optimizer.param_groups, self._base_rates, strict=True):
-                group["lr"] = rate * self.lr_scheduler(self._spent())
-        elif self.lr_scheduler is not None and not isinstance(self.lr_scheduler, ReduceLROnPlateau):
-            due = int(self._spent() * self.epochs + 1e-9) if self.epochs else self.state.epoch
-            while self.state.scheduler_steps < due:
-                self.lr_scheduler.step()
-                self.state.scheduler_steps += 1
 
     @property
     def _kept_model(self) -> BaseModel:
@@ -275,8 +268,10 @@ class Trainer:
             is_best = self._validate(row)
         state.history.append(row)
         state.seconds += float(broadcast(torch.tensor(time.monotonic() - started, device=self.step.device)))
-        if self._is_finished() and self.validation_params and "val_score" not in row:
-            is_best = self._validate(row)
+        self._record(is_best)
+
+    def _record(self, is_best: bool) -> None:
+        state = self.state
         if is_best:
             on_main(lambda: self._kept_model.save(self.folder / "best", overwrite=True))
         self._save()
@@ -291,8 +286,7 @@ class Trainer:
             broadcast(list(self._kept_model.buffers()))
         reseed(self.seed)
         row["val_score"], row["val_loss"] = (score := validator.run()), validator.mean_loss
-        if isinstance(self.lr_scheduler, ReduceLROnPlateau):
-            self.lr_scheduler.step(score)
+        self._rates.note(score)
         improved = (
             state.best_score is None
             or (score - state.best_score) * (-1 if self.score.higher_is_better is False else 1) > 0
@@ -325,14 +319,7 @@ class Trainer:
         self.model.load_state_dict(saved["model"])
         if self._average:
             self._average.model.load_state_dict(saved["average"])
-        # Schedulers hold arbitrary objects, so their steps are replayed instead of stored.
-        if isinstance(self.lr_scheduler, ReduceLROnPlateau):
-            for score in (row["val_score"] or 0.0 for row in self.state.history if "val_score" in row):
-                self.lr_scheduler.step(score)
-        elif isinstance(self.lr_scheduler, LRScheduler):
-            self.optimizer._opt_called = True  # type: ignore[attr-defined]
-            for _ in range(self.state.scheduler_steps):
-                self.lr_scheduler.step()
+        self._rates.replay(self.state.scheduler_steps, [row.get("val_score") for row in self.state.history])
         self.optimizer.load_state_dict(saved["optimizer"])
         restore_layout(self.optimizer)
         if saved["scaler"]:

@@ -60,7 +60,7 @@ def test_large_rasters_are_labelled_only_inside_regions(tmp_path):
 def scene(tmp_path):
     labels = np.zeros((64, 320), np.int32)
     labels[20:24, 30:35], labels[40:42, 200:203], labels[0, 0] = 2253, 22531, 2253
-    return (write_raster(tmp_path / "bands.tif", BANDS), write_raster(tmp_path / "truth.tif", labels, nodata=0), labels)
+    return write_raster(tmp_path / "bands.tif", BANDS), write_raster(tmp_path / "truth.tif", labels, nodata=0), labels
 
 
 @pytest.mark.parametrize(("options", "counts"), [({}, [20, 6]), ({"per_class": 4}, [4, 4]), ({"share": 0.5}, [10, 3])])

@@ -44,7 +44,9 @@ def test_fast_paths_give_the_plain_result(make):
     assert (Engine(model, "float32")(images) - plain).abs().max() < 1e-4
     for backend in ("bfloat16", "float16"):
         assert (Engine(model, backend)(images) - plain).abs().mean() < 0.01
-    assert not any(isinstance(layer, nn.BatchNorm2d) for layer in folded_copy(model, 6).modules())
+    assert not any(
+        isinstance(layer, nn.BatchNorm2d) for layer in folded_copy(getattr(model, "members", [model])[0], 6).modules()
+    )
     assert model.digest() == digest
 
 

@@ -171,6 +171,14 @@ def test_a_changed_setting_is_applied_or_refused(towns, tmp_path):
     assert [row["epoch"] for row in trainer(towns, tmp_path, epochs=2, resume=True).run().history] == [1, 2]
 
 
+def test_a_budget_cut_short_on_resuming_still_gives_a_best_model(towns, tmp_path):
+    rarely = {"validation_params": ValidationInTrainingParams(DataLoader(LocalizationDataset(towns / "val")), 9)}
+    with pytest.raises(KeyboardInterrupt):
+        trainer(towns, tmp_path, loss=Faulty(6, interrupt), **rarely).run()
+    assert trainer(towns, tmp_path, epochs=1, resume=True, **rarely).run().step == 4
+    assert M.load_model(tmp_path / "best").digest() == M.load_model(tmp_path / "last").digest()
+
+
 def test_nan_stops_the_run_and_keeps_the_checkpoint(towns, tmp_path):
     with pytest.raises(TrainingError, match=r"NaN.*step 6"):
         trainer(towns, tmp_path, loss=Faulty(6, lambda: torch.nan)).run()

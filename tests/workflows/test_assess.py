@@ -244,6 +244,14 @@ def test_a_hidden_building_is_not_seen_and_never_destroyed(assess, level):
     assert summary["area_not_seen_m2"] == pytest.approx(200 * 50 / 4, rel=0.002)
 
 
+def test_specks_and_doubtful_objects_are_dropped(assess):
+    pre, model = PRE.copy(), ColourModel()
+    pre[170:173, 20:23], pre[170:190, 60:80] = PRE[30, 40], (126, 60, 60)  # the second is 63% a building
+    assert len(assess(pre)[2]) == 5
+    model.config = model.config.replace(postprocessing={"min_area": 16, "min_certainty": 0.7})
+    assert np.array_equal(assess(pre, model=model, out="certain")[1], TRUTH)
+
+
 def test_a_shift_is_removed_and_reported(assess):
     shifted = np.roll(POST, (-9, 17), axis=(0, 1))
     summary, damage, _ = assess(post=shifted)
@@ -287,7 +295,7 @@ def test_footprints_are_graded_and_every_row_stays(assess, tmp_path):
 def test_empty_blocks_are_skipped_and_an_interrupted_run_resumes(assess, tmp_path, monkeypatch):
     pre, post, truth = village(200, 4000, [*HOUSES, (50, 3900, 20, 20, 3)])
     pre[:, 900:2100] = post[:, 900:2100] = 0
-    paths, passes, done = ((write_raster(tmp_path / "a.tif", pre), write_raster(tmp_path / "b.tif", post)), [], [])
+    paths, passes, done = (write_raster(tmp_path / "a.tif", pre), write_raster(tmp_path / "b.tif", post)), [], []
     forward, work = ColourModel.predict_maps, assessment.DamageMap._map
     monkeypatch.setattr(ColourModel, "predict_maps", lambda self, images: passes.append(1) or forward(self, images))
 
