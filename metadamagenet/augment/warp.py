@@ -124,7 +124,9 @@ class Warp:
         small = {
             key: value
             for key, value in batch.items()
-            if value.dtype == torch.uint8 and value.is_cpu and (value.ndim == 3 or value.shape[1] <= 4)
+            if value.dtype == torch.uint8
+            and value.is_cpu
+            and (value.ndim == 3 if is_mask(key) else value.shape[1] <= 4)
         }
         moved = self._apply_to_bytes(small) if small else {}
         if rest := [key for key in batch if key not in small]:

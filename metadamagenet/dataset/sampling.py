@@ -56,6 +56,14 @@ def _open_labels(path: PathLike, scene: Scene, field: str | None) -> tuple[Zones
     if not usable.all():
         warn(f"{path}: {np.count_nonzero(~usable)} rows have no class or no shape, and are left out.")
     ids, names = _class_ids(values[usable].tolist())
+    for key, column in layer.attributes.items() if names else ():
+        # Names often come with their own ids, in a column beside them.
+        if key.lower() in _USUAL_FIELDS and not np.ma.getmaskarray(column)[usable].any():
+            own_ids, other_names = _class_ids(column[usable].tolist())
+            pairs = set(zip(own_ids, ids, strict=True))
+            if not other_names and len(pairs) == len(names) == len(set(own_ids)):
+                ids, names = own_ids, {own: names[number] for own, number in pairs}
+                break
     return ShapeZones(shapes[usable], scene.grid, np.array(ids)), names
 
 

@@ -1,5 +1,6 @@
 """Fitting a damage model's thresholds, biases and confidence on tiles that it was not trained on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -99,14 +100,14 @@ class _Evidence:
         return tuple(round(float(np.exp(fit.x)), 3) for fit in fits)
 
 
-def calibrate(model: BaseModel, dataset: TileDataset) -> ModelConfig:
+def calibrate(model: BaseModel, dataset: TileDataset, thresholds: Sequence[float] = _THRESHOLDS) -> ModelConfig:
     """The model's config with the threshold and biases that score best here, and calibrated confidence."""
     tiler, config = Tiler(model), model.config
 
     def gather(index: int) -> tuple[int, list[_Evidence]]:
         layers = dataset.layers(index)
         block, target = damage_maps(tiler, dataset.arrays_of(layers)), official_grades(layers["msk"])
-        found = (TileBuildings.find(block, config.replace(threshold=threshold)) for threshold in _THRESHOLDS)
+        found = (TileBuildings.find(block, config.replace(threshold=threshold)) for threshold in thresholds)
         return index, [_Evidence.of_tile(each, target, layers["instances"]) for each in found]
 
     by_tile = dict(sorted(gather_object(list(each_tile(dataset, gather, "calibrating"))), key=lambda pair: pair[0]))
@@ -115,7 +116,7 @@ def calibrate(model: BaseModel, dataset: TileDataset) -> ModelConfig:
     best = max(reversed(range(len(fits))), key=lambda index: fits[index][0])
     settings = config.postprocessing.replace(grade_bias=tuple(fits[best][1].tolist()))
     return config.replace(
-        threshold=_THRESHOLDS[best],
+        threshold=thresholds[best],
         postprocessing=settings.replace(temperatures=evidence[best].temperatures(settings)),
         notes=config.notes | {"calibrated_on_buildings": len(evidence[best].matched_grades)},
     )

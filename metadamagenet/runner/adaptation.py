@@ -26,7 +26,7 @@ from metadamagenet.runner.trainer import Trainer
 
 Method = Literal["fine-tune", "statistics"]
 
-STEPS, LEARNING_RATE = 60, 3e-4
+STEPS, LEARNING_RATE = 200, 1.5e-4
 BATCH_SIZE, CROP, CLASS_SHARES = 8, 160, (0.05, 0.34, 0.24, 0.18, 0.16)
 _ABSENT_OFFSET = -6.0
 _STATISTICS_BATCHES = 16

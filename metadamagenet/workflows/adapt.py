@@ -10,11 +10,13 @@ from metadamagenet.geo.overlap import plan_grids
 from metadamagenet.geo.radiometry import Imagery
 from metadamagenet.geo.scene import Scene, Source
 from metadamagenet.geo.vectors import read_layer
+from metadamagenet.inference.calibration import calibrate
 from metadamagenet.models import BaseModel, load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import require_free_folder
 from metadamagenet.runner.adaptation import LEARNING_RATE, STEPS, Method, adapt_model
 from metadamagenet.runner.processes import on_main
+from metadamagenet.runner.tasks import dataset_for
 
 __all__ = ["adapt"]
 
@@ -65,6 +67,10 @@ def adapt(
     else:
         tiles = open_tiles(data or [], bands).for_training()
     adapted = adapt_model(network, tiles, method, steps, lr, layers, seed)
+    if data is not None and method == "fine-tune":
+        # Training draws rare grades more often than they occur. Whole tiles show how often that is here.
+        fitted = calibrate(adapted, dataset_for(config, tiles), [config.threshold]).postprocessing.grade_bias
+        adapted.config = adapted.config.replace(postprocessing=config.postprocessing.replace(grade_bias=fitted))
     if out is not None:
         on_main(lambda: adapted.save(out, overwrite))
     return adapted

@@ -118,6 +118,12 @@ def test_one_resampling_gives_the_plain_chains_result(seed, as_bytes):
     assert (plain["msk"] == fused["msk"]).float().mean() > 0.98
 
 
+@pytest.mark.parametrize("bands", [1, 2, 4, 6])
+def test_bytes_of_any_bands_move_exactly(bands):
+    image = torch.randint(256, (2, bands, 9, 9), dtype=torch.uint8)
+    assert torch.equal(A.Pipeline(A.VFlip(), A.HFlip())({"img": image})["img"], image.flip(2, 3) / 255)
+
+
 def test_a_change_of_size_cannot_be_random():
     with pytest.raises(ArgumentError, match="Random"):
         A.Random(A.Resize(8, 8), 0.5)(batch_of(32))

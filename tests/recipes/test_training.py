@@ -162,6 +162,8 @@ def test_real_landsat_bands_become_a_map(real_data, tmp_path, cli):
         for labels in ("landsat96_labelled_pixels.tif", "landsat96_polygons.shp")
     )
     assert len(by_raster) == len(by_polygons) >= 6
+    named = json.loads((tmp_path / "landsat96_polygons.shp" / "patches.json").read_text())["classes"]
+    assert (named["1"], named["5"], named["6"]) == ("developed", "forest", "water")
     cli(
         "train",
         "landcover",

@@ -20,7 +20,7 @@ def command(
     post_bands: options.PostBands = None,
     resolution: options.Resolution = None,
     method: Annotated[Literal["fine-tune", "statistics"], typer.Option(help="How to adapt.")] = "fine-tune",
-    steps: Annotated[int | None, typer.Option(min=1, help="Steps of fine-tuning.", show_default="60")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Steps of fine-tuning.", show_default="200")] = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
