@@ -1,5 +1,6 @@
 """Transforms that move pixels. What enters the frame is a reflection, so masks gain no new value."""
 
+import cv2
 import torch
 from kornia.filters import gaussian_blur2d
 from kornia.geometry.transform import get_rotation_matrix2d
@@ -24,6 +25,12 @@ def _boxes_to(size: Size, top: Tensor, left: Tensor, height: Tensor, width: Tens
     # Halving samples exactly between two pixels. A nudge makes masks choose alike after a flip.
     x, y = ((scale - 1) / 2 + 1e-3 * (scale != 1) for scale in (across, down))
     return _matrices(len(top), across, 0, left + x, 0, down, top + y)
+
+
+def _counted_sum(mask: Tensor) -> Tensor:
+    if mask.is_cpu and mask.dtype == torch.uint8 and mask.ndim == 2:  # torch would widen the bytes first
+        return torch.tensor(cv2.sumElems(cv2.threshold(mask.numpy(), IGNORE - 1, 0, cv2.THRESH_TOZERO_INV)[1])[0])
+    return (mask * (mask != IGNORE)).sum(dtype=torch.float32)
 
 
 class Geometric(Transform):
@@ -143,8 +150,7 @@ class BestCrop(Geometric):
         sums = []
         for sample, candidates in zip(samples.tolist(), boxes.tolist(), strict=True):
             for top, left, height, width in candidates:
-                box = masks[sample, ..., top : top + height, left : left + width]
-                sums.append((box * (box != IGNORE)).sum(dtype=torch.float32))
+                sums.append(_counted_sum(masks[sample, ..., top : top + height, left : left + width]))
         return boxes[torch.arange(len(boxes)), torch.stack(sums).view(len(boxes), -1).argmax(dim=1).cpu()]
 
     def extend(self, warp: Warp, samples: Tensor) -> None:

@@ -9,7 +9,7 @@ from torchmetrics import Metric
 from metadamagenet.damage import IGNORE
 from metadamagenet.errors import ArgumentError
 
-_EXACT_IN_FLOAT32 = 2**24
+_FITS_IN_CACHE, _BYTES_A_WORD = 2**16, 4
 
 
 def class_ids(scores: Tensor, threshold: float = 0.5) -> Tensor:
@@ -44,25 +44,37 @@ def _as_bytes(ids: Tensor) -> Tensor:
     return ids.to(torch.uint8)
 
 
-def confusion(predicted: Tensor, target: Tensor, classes: int) -> Tensor:
-    """Counts with the target's class as the row and the predicted one as the column."""
-    target = target[:, 0] if target.ndim == predicted.ndim + 1 else target
-    if predicted.shape != target.shape:
-        raise ArgumentError(f"Predictions {tuple(predicted.shape)} do not match targets {tuple(target.shape)}.")
-    predicted, target = _as_bytes(predicted).flatten(), _as_bytes(target).flatten()
-    if target.is_cpu:
-        counts = torch.zeros(256, classes, dtype=torch.int64)
-        for pair in zip(target.split(_EXACT_IN_FLOAT32), predicted.split(_EXACT_IN_FLOAT32), strict=True):
-            if len(pair[0]):
-                planes = [plane.contiguous().numpy()[None] for plane in pair]
-                histogram = cv2.calcHist(planes, [0, 1], None, [256, classes], [0, 256, 0, classes])
-                counts += torch.from_numpy(histogram).long()
-    else:
-        counts = torch.bincount(target.int() * 256 + predicted, minlength=256**2).view(256, 256)[:, :classes]
-    if counts[:classes].sum() + counts[IGNORE].sum() != len(target):
+def runs(*masks: Tensor) -> tuple[list[Tensor], Tensor]:
+    """For up to four masks, their values in, and the lengths of, the runs of pixels along which none changes.
+
+    Masks have few runs, and on a CPU finding them is several times faster than counting pixels.
+    """
+    masks = tuple(mask[:, 0] if mask.ndim == masks[0].ndim + 1 else mask for mask in masks)
+    if len(shapes := {tuple(mask.shape) for mask in masks}) > 1:
+        raise ArgumentError(f"The predictions and targets differ in shape: {sorted(shapes)}.")
+    flat = [_as_bytes(mask).flatten() for mask in masks]
+    if not flat[0].is_cpu or not len(flat[0]):
+        return flat, torch.ones_like(flat[0], dtype=torch.int64)
+    arrays = [mask.numpy() for mask in (flat * _BYTES_A_WORD)[:_BYTES_A_WORD]]
+    values, starts = [], []
+    changes = np.ones(_FITS_IN_CACHE, bool)
+    for start in range(0, len(arrays[0]), _FITS_IN_CACHE):
+        words = cv2.merge([array[None, start : start + _FITS_IN_CACHE] for array in arrays]).view(np.uint32).ravel()
+        np.not_equal(words[1:], words[:-1], out=changes[1 : len(words)])
+        (places,) = changes[: len(words)].nonzero()
+        values.append(words[places])
+        starts.append(places + start)
+    by_mask = np.concatenate(values).view(np.uint8).reshape(-1, _BYTES_A_WORD).T[: len(flat)].copy()
+    return list(torch.from_numpy(by_mask)), torch.from_numpy(np.diff(np.concatenate([*starts, [len(arrays[0])]])))
+
+
+def confusion(predicted: Tensor, target: Tensor, lengths: Tensor, classes: int) -> Tensor:
+    """Counts from `runs`, with the target's class as the row and the predicted one as the column."""
+    counts = lengths.new_zeros(256 * 256).scatter_add_(0, target.long() * 256 + predicted, lengths).view(256, 256)
+    if counts[:, classes:].any() or counts[classes:IGNORE].any():
         found = sorted({*target.unique().tolist(), *predicted.unique().tolist()})
         raise ArgumentError(f"The masks hold the ids {found}, and the metric has {classes} classes.")
-    return counts[:classes]
+    return counts[:classes, :classes]
 
 
 def ratio(part: Tensor, whole: Tensor) -> Tensor:
@@ -93,4 +105,5 @@ class ConfusionMetric(Metric):
         self.add_state("counts", torch.zeros(classes, classes, dtype=torch.int64), dist_reduce_fx="sum")
 
     def update(self, scores: Tensor, target: Tensor) -> None:
-        self.counts += confusion(class_ids(scores, self.threshold), target, self.classes)
+        (predicted, target), lengths = runs(class_ids(scores, self.threshold), target)
+        self.counts += confusion(predicted, target, lengths, self.classes)

@@ -7,7 +7,14 @@ from torch import Tensor
 
 from metadamagenet.damage import CLASS_NAMES, GRADES
 from metadamagenet.errors import ArgumentError
-from metadamagenet.metrics.counting import ConfusionMetric, class_ids, confusion, f1_by_class, foreground_counts
+from metadamagenet.metrics.counting import (
+    ConfusionMetric,
+    class_ids,
+    confusion,
+    f1_by_class,
+    foreground_counts,
+    runs,
+)
 
 __all__ = [
     "DamageClassificationMetric",
@@ -77,15 +84,13 @@ class XView2Score(DamageClassificationMetric):
         self, scores: Tensor, target: Tensor, buildings: Tensor | None = None, outlines: Tensor | None = None
     ) -> None:
         """`buildings` is the predicted, and `outlines` the true, localisation. Both default to grade > 0."""
-        grades = class_ids(scores)
-        if buildings is not None:
-            buildings = buildings.clamp(max=1)
-            grades = grades * buildings
-        counts = confusion(grades, target, self.classes)
+        given = [mask for mask in (buildings, outlines) if mask is not None]
+        (grades, target, *others), lengths = runs(class_ids(scores), target, *given)
+        found = grades if buildings is None else others[0].clamp(max=1)
+        counts = confusion(grades if buildings is None else grades * found, target, lengths, self.classes)
         self.counts += counts
-        if buildings is not None or outlines is not None:
-            truth = target if outlines is None else outlines
-            counts = confusion(grades if buildings is None else buildings, truth, self.classes)
+        if given:
+            counts = confusion(found, target if outlines is None else others[-1], lengths, self.classes)
         self.localization += foreground_counts(counts)
 
     def compute(self) -> Tensor:

@@ -28,7 +28,7 @@ Method = Literal["fine-tune", "statistics"]
 
 STEPS, LEARNING_RATE = 200, 1.5e-4
 BATCH_SIZE, CROP, CLASS_SHARES = 8, 160, (0.05, 0.34, 0.24, 0.18, 0.16)
-_ABSENT_OFFSET = -6.0
+_OUT_OF_THE_RUNNING, _DRIFT_WEIGHT = -30.0, 2.0
 _STATISTICS_BATCHES = 16
 
 
@@ -40,19 +40,34 @@ def adaptation_transform() -> Pipeline:
 
 
 class SparingAbsent(nn.Module):
-    """Lowers the logits of the grades that no label shows, inside the loss alone.
+    """Keeps the grades that no label shows as the original model had them.
 
-    They then lose to the labelled grades at almost no cost, so training has no reason to unlearn them.
+    The labels decide only among the grades that they have. Everywhere in a crop, each other grade's
+    probability is held to the original's, which `watch` computes from the same inputs.
     """
 
-    def __init__(self, loss: nn.Module, absent: Sequence[int]) -> None:
+    def __init__(self, loss: nn.Module, absent: Sequence[int], original: nn.Module) -> None:
         super().__init__()
-        self.loss, self.absent = loss, list(absent)
+        self.loss, self._original = loss, original
+        self.is_absent = torch.tensor([grade.value in absent for grade in GRADES])
+
+    def _shares(self, logits: Tensor) -> Tensor:
+        """The log-probability of each absent grade, and of the others together. The grades' channels come last."""
+        grades = logits[:, -len(GRADES) :, ::4, ::4].float().log_softmax(dim=1)
+        return torch.cat([grades[:, self.is_absent], grades[:, ~self.is_absent].logsumexp(dim=1, keepdim=True)], dim=1)
+
+    @torch.no_grad()
+    def watch(self, _: nn.Module, inputs: tuple[Tensor]) -> None:
+        if self.is_absent.any():
+            self._kept = self._shares(self._original.to(inputs[0].device)(*inputs))
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
-        offsets = logits.new_zeros(1, logits.shape[1], 1, 1)
-        offsets[:, [grade - 1 - len(GRADES) for grade in self.absent]] = _ABSENT_OFFSET  # the grades come last
-        return self.loss(logits + offsets, target)
+        if not self.is_absent.any():
+            return self.loss(logits, target)
+        offsets = logits.new_zeros(logits.shape[1], 1, 1)
+        offsets[-len(GRADES) :][self.is_absent] = _OUT_OF_THE_RUNNING
+        drift = (self._kept.exp() * (self._kept - self._shares(logits))).sum(dim=1).mean()
+        return self.loss(logits + offsets, target) + _DRIFT_WEIGHT * drift
 
 
 class _FixedStatistics(Trainer):
@@ -122,8 +137,9 @@ def _fine_tune(
     if not isinstance(model, DamageNet):
         loss = CrossEntropyLoss() if "instances" in loader.dataset.dataset.layers(0) else _GradesOnly()  # type: ignore[attr-defined]
     optimizer = torch.optim.AdamW(chosen.values(), lr, weight_decay=0)
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = (loader, adaptation_transform(), optimizer, Schedule(warmup=0.1), SparingAbsent(loss, absent))
+    sparing = SparingAbsent(loss, absent, copy.deepcopy(model).eval())
+    with tempfile.TemporaryDirectory() as folder, model.register_forward_pre_hook(sparing.watch):
+        arguments = (loader, adaptation_transform(), optimizer, Schedule(warmup=0.1), sparing)
         _FixedStatistics(model, "adapted", seed, *arguments, epochs=1, clip_grad_norm=2, folder=folder).run()
     for parameter in resting:
         parameter.requires_grad_(True)

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from metadamagenet.dataset.discovery import DataSource, open_tiles
 from metadamagenet.dataset.scene_labels import scene_tiles
+from metadamagenet.dataset.tiles import Tiles
 from metadamagenet.errors import ArgumentError, ModelError
 from metadamagenet.files import PathLike
 from metadamagenet.geo.overlap import plan_grids
@@ -19,6 +22,18 @@ from metadamagenet.runner.processes import on_main
 from metadamagenet.runner.tasks import dataset_for
 
 __all__ = ["adapt"]
+
+
+def _refit_biases(model: BaseModel, tiles: Tiles) -> None:
+    """Training draws rare grades more often than they occur, and whole tiles show how often that is here.
+
+    The labelled grades shift only against each other, so that the others keep their chance.
+    """
+    config, labelled = model.config, np.array(model.config.notes["adapted"]["grades"]) - 1
+    fitted = np.array(calibrate(model, dataset_for(config, tiles), [config.threshold]).postprocessing.grade_bias)
+    bias = np.array(config.postprocessing.grade_bias)
+    bias[labelled] = fitted[labelled] - fitted[labelled].mean() + bias[labelled].mean()
+    model.config = config.replace(postprocessing=config.postprocessing.replace(grade_bias=bias.tolist()))
 
 
 def adapt(
@@ -68,9 +83,7 @@ def adapt(
         tiles = open_tiles(data or [], bands).for_training()
     adapted = adapt_model(network, tiles, method, steps, lr, layers, seed)
     if data is not None and method == "fine-tune":
-        # Training draws rare grades more often than they occur. Whole tiles show how often that is here.
-        fitted = calibrate(adapted, dataset_for(config, tiles), [config.threshold]).postprocessing.grade_bias
-        adapted.config = adapted.config.replace(postprocessing=config.postprocessing.replace(grade_bias=fitted))
+        _refit_biases(adapted, tiles)
     if out is not None:
         on_main(lambda: adapted.save(out, overwrite))
     return adapted

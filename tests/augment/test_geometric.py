@@ -67,8 +67,9 @@ def test_resize_matches_torch():
     assert torch.allclose(A.Resize(45, 16)(batch)["img"], expected, atol=3e-3)
 
 
-def test_best_crop_takes_the_greatest_sum_and_passes_over_ignored_pixels():
-    mask = torch.zeros(3, 40, 40, dtype=torch.int64)
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64])
+def test_best_crop_takes_the_greatest_sum_and_passes_over_ignored_pixels(dtype):
+    mask = torch.zeros(3, 40, 40, dtype=dtype)
     mask[:, :10, :10], mask[:, 25:29, 25:29] = 255, 3
     cropped = A.BestCrop(samples=200, dsize=(20, 20), size_range=(0.5, 0.5))({"img": mask[:, None] / 255, "msk": mask})
     assert (cropped["msk"] == 3).sum(dim=(1, 2)).tolist() == [16] * 3

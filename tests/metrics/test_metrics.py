@@ -66,6 +66,21 @@ def test_counts_stay_exact_beyond_float32():
     assert metric.counts[1, 1] == 2**24 + 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_counting_runs_equals_counting_pixels(seed):
+    torch.manual_seed(seed)
+    grades, target, buildings, outlines = (
+        torch.randint(5, (2, 160, 440)) * (torch.rand(2, 160, 440) < 0.06) for _ in range(4)
+    )
+    metric = XView2Score()
+    metric.update(grades, target, buildings, outlines)
+    pairs = {"counts": (target, grades * (buildings > 0)), "localization": (outlines > 0, buildings > 0)}
+    for name, (true, predicted) in pairs.items():
+        assert (
+            getattr(metric, name).tolist() == reference.confusion_matrix(true.flatten(), predicted.flatten()).tolist()
+        )
+
+
 @pytest.mark.parametrize("wrong", [5, 256, -1])
 def test_an_unknown_class_is_refused(wrong):
     with pytest.raises(ArgumentError, match=str(wrong)):

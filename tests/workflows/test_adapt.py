@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import metadamagenet as mdn
+from metadamagenet.dataset import discover_directory, group_by_disasters
 from metadamagenet.dataset.scene_labels import read_grades
 from metadamagenet.dataset.synthetic import make_town, write_labels, write_scene
 from metadamagenet.errors import LabelError
@@ -41,10 +42,21 @@ def test_graded_points_teach_only_the_grades(tmp_path, cli):
     assert "--pre, --post and --labels" in cli("adapt", "--pre", pre, "--out", tmp_path / "other", status=2).err
 
 
-def test_an_absent_grade_is_hardly_pushed_down():
+def test_labels_move_only_the_grades_that_they_have():
     logits, target = torch.zeros(1, 5, 1, 1, requires_grad=True), torch.ones(1, 1, 1, dtype=torch.int64)
-    SparingAbsent(CrossEntropyLoss(), [2, 4])(logits, target).backward()
-    assert logits.grad.flatten().tolist() == pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=2e-3)
+    loss = SparingAbsent(CrossEntropyLoss(), [2, 4], torch.nn.Identity())
+    loss.watch(None, (logits,))
+    loss(logits, target).backward()
+    assert logits.grad.flatten().tolist() == pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=1e-6)
+
+
+def test_a_grade_that_the_labels_lack_is_not_forgotten(real_data):
+    records = dict(group_by_disasters(discover_directory(real_data / "xbd" / "train")))
+    undamaged, burnt = records["mexico-earthquake"][1:2], records["santa-rosa-wildfire"][1:3]
+    adapted = mdn.adapt(undamaged, steps=40, lr=4e-4)
+    assert 4 not in adapted.config.notes["adapted"]["grades"]
+    before, after = (mdn.evaluate(burnt, model)["damage_f1_destroyed"] for model in (None, adapted))
+    assert after > 0.8 * before > 0.5
 
 
 def test_only_corrected_or_checked_rows_of_an_assessment_are_labels(tmp_path):
