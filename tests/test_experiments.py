@@ -12,6 +12,7 @@ import pytest
 
 import metadamagenet as mdn
 from metadamagenet.dataset.synthetic import write_xbd
+from metadamagenet.recipes import load_recipe
 from tests.helpers import ROOT, read_raster, write_raster
 
 EXPERIMENTS = ROOT / "experiments"
@@ -29,6 +30,8 @@ def run(script, *arguments):
 @pytest.mark.parametrize("script", sorted(path.stem for path in EXPERIMENTS.glob("thesis_*.py")))
 def test_the_thesis_stages(script, tmp_path):
     backbone = importlib.import_module(script).BACKBONE
+    # The largest U-Nets take minutes just to save, and have the models' contract test.
+    unet = backbone.unet if backbone.unet in ("Resnet34Unet", "EfficientUnetB0") else "mobilenetv3_small_050"
     data, val = write_xbd(tmp_path / "train", 2, 96), write_xbd(tmp_path / "val", 1, 32, seed=1)
     changes = ["train.epochs=1", "augment.4.dsize=32", "model.pretrained_backbone=false"]
     arguments = [
@@ -43,8 +46,8 @@ def test_the_thesis_stages(script, tmp_path):
         tmp_path,
         *(f"--set={each}" for each in changes),
     ]
-    importlib.import_module("thesis").main(backbone, [str(argument) for argument in arguments])
-    runs, stems = tmp_path / backbone.unet / "seed-0", []
+    importlib.import_module("thesis").main(backbone, [*map(str, arguments), "--unet", unet])
+    runs, stems = tmp_path / unet / "seed-0", []
     for stage, rate in (
         ("localise", backbone.localise.rate),
         ("classify", backbone.classify.rate),
@@ -81,6 +84,11 @@ def test_land_cover(tmp_path):
 
 
 def test_the_adaptation_study_and_its_resume(tmp_path, monkeypatch):
+    small = ["data.batch_size=2", "data.crop=48", "augment.4.dsize=32"]
+    train = mdn.train
+    monkeypatch.setattr(
+        mdn, "train", lambda recipe, *places, **options: train(load_recipe(recipe, small), *places, **options)
+    )
     write_xbd(tmp_path / "train", 12, 112)
     write_xbd(tmp_path / "val", 10, 112, seed=1)
     budgets = ("--base-minutes", 0.001, "--stage-minutes", 0.001, "--steps", 1, "--shots", 1, "--draws", 1)

@@ -114,7 +114,7 @@ def test_an_unbounded_view_is_said():
 @pytest.mark.parametrize(
     "make",
     [
-        M.load_model,
+        lambda: with_statistics(M.ClassicUnet(4, 1, config=M.config.DAMAGE)),
         lambda: with_statistics(M.PatchClassifier(8, 4, config=COVER)),
         lambda: with_statistics(M.Localizer.build(M.config.LOCALIZATION, "resnet10t")),
     ],
