@@ -13,7 +13,7 @@ import pytest
 import metadamagenet as mdn
 from metadamagenet.dataset.synthetic import write_xbd
 from metadamagenet.recipes import load_recipe
-from tests.helpers import ROOT, read_raster, write_raster
+from tests.helpers import ROOT, read_raster, write_pair, write_raster
 
 EXPERIMENTS = ROOT / "experiments"
 
@@ -81,6 +81,12 @@ def test_land_cover(tmp_path):
     image, labels = (write_raster(tmp_path / "band.tif", ids * np.int16(100)), write_raster(tmp_path / "ids.tif", ids))
     run("land_cover", image, "--labels", labels, "--out", tmp_path / "out", "--minutes", 0.02)
     assert set(read_raster(tmp_path / "out" / "map.tif").ravel()) <= {3, 7}
+
+
+def test_a_shift_costs_nothing_once_it_is_measured(tmp_path, colour_model, capsys):
+    write_pair(tmp_path, "storm_1")
+    run("shift_robustness", tmp_path, "--model", colour_model)
+    assert capsys.readouterr().out == "score 1.000 with the post images moved by 12 pixels\n"
 
 
 def test_the_adaptation_study_and_its_resume(tmp_path, monkeypatch):

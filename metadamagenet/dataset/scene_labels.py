@@ -60,6 +60,11 @@ def read_grades(layer: Layer, field: str | None) -> Array:
                 f"{layer.path}: holds only a model's own grades. Correct `damage` or tick `checked` in some rows."
             )
         return grades
+    if field is None and {"review", "checked"} <= {key.lower() for key in layer.attributes}:
+        raise LabelError(
+            f"{layer.path}: comes from an assessment, but has lost the columns that tell corrections from the model's "
+            "own grades. Edit buildings.gpkg itself, or pass --field damage to take every row."
+        )
     return _grades(layer, layer.field(field, _USUAL_FIELDS))
 
 

@@ -81,6 +81,10 @@ def test_only_corrected_or_checked_rows_of_an_assessment_are_labels(tmp_path):
     rows[0]["damage"], rows[1]["label"], rows[3]["checked"] = "3", "Destroyed", "TRUE"
     assert np.array_equal(grades(), [3, 4, 0, 4])
     assert np.array_equal(grades("damage"), [3, 2, 3, 4])
+    for row in rows:
+        row["p_no_damag"] = row.pop("p_no_damage")  # as a shapefile cuts it
+    with pytest.raises(LabelError, match="lost the columns"):
+        grades()
     rows[2]["damage"] = "gone"
     with pytest.raises(LabelError, match=r"edited\.csv: row 3, damage: 'gone'"):
-        grades()
+        grades("damage")
