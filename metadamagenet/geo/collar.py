@@ -40,11 +40,11 @@ def find_fill(values: Array, valid: Array, level: float, square: int, lossy: boo
     flat = flat_pixels(values, level) & valid
     open_ground = np.pad(flat | ~valid, square, constant_values=True).view(np.uint8)
     covered: Array = cv2.morphologyEx(open_ground, cv2.MORPH_OPEN, np.ones((square, square), np.uint8))
-    fill = covered[square:-square, square:-square] & flat
+    fill: Array = covered[square:-square, square:-square] & flat
     if not fill.any():
         return fill > 0
     _, patches, stats, _ = cv2.connectedComponentsWithStats(fill)
-    fill &= (stats[:, cv2.CC_STAT_AREA] >= _LEAST_AREA)[patches]
+    fill &= (stats[:, cv2.CC_STAT_AREA] >= _LEAST_AREA)[patches.astype(int)]
     if lossy:
         near: Array = cv2.dilate(fill, np.ones((_FRINGE, _FRINGE), np.uint8))
         fill |= near & flat_pixels(values, level, _FRINGE_TOLERANCE)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cache
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 from torch import Tensor, nn
 
@@ -33,7 +33,7 @@ class UnetModel(BaseModel, Generic[U]):
     """How many images go through the U-Net, one after the other."""
 
     def __class_getitem__(cls, unet_class: Any) -> Any:
-        return _specialised(cls, unet_class) if isinstance(unet_class, type) else cls
+        return _specialised(cast(Any, cls), unet_class) if isinstance(unet_class, type) else cls
 
     def __init__(self, unet: U | None = None, config: ModelConfig | None = None) -> None:
         super().__init__(config or self.default_config)

@@ -101,17 +101,14 @@ def _trainer(recipe: schema.Recipe, model: BaseModel, splits: Splits, **options:
         "settings": {"recipe": recipe.model_dump(mode="json", include={"data", "start_from", "optimizer", "model"})},
     }
     if (meta := recipe.meta) is None:
-        return Trainer(
-            *first, validation_params=ValidationInTrainingParams(validation, recipe.train.validate_every), **options
-        )
-    return MetaTrainer(  # type: ignore[misc]
-        *first,
-        inner_optimizer=_optimizer(meta.inner_optimizer, model, differentiable=True),
-        n_inner_iter=meta.inner_steps,
-        validation_params=MetaValidationInTrainingParams(validation, recipe.train.validate_every),
-        **meta.model_dump(include={"method", "layers", "batch_norm"}),
-        **options,
-    )
+        options["validation_params"] = ValidationInTrainingParams(validation, recipe.train.validate_every)
+        return Trainer(*first, **options)
+    options |= meta.model_dump(include={"method", "layers", "batch_norm"}) | {
+        "inner_optimizer": _optimizer(meta.inner_optimizer, model, differentiable=True),
+        "n_inner_iter": meta.inner_steps,
+        "validation_params": MetaValidationInTrainingParams(validation, recipe.train.validate_every),
+    }
+    return MetaTrainer(*first, **options)
 
 
 def _finish(recipe: schema.Recipe, folder: Path, splits: Splits) -> Run:

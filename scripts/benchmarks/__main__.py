@@ -95,7 +95,7 @@ def main() -> None:
         "--unets",
         nargs="+",
         choices=networks.UNETS,
-        default=["EfficientUnetB0", "EfficientUnetB4SCSE", "Resnet34Unet", "SeResnext50Unet"],
+        default=["EfficientUnetB0", "Resnet34Unet", "SeResnext50Unet"],
     )
     parser.add_argument("--side", type=int, default=1024, help="of the U-Nets' images")
     parser.add_argument("--tiles", type=int, default=13, help="along each side of the large scene")
