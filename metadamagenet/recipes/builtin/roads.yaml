@@ -11,5 +11,5 @@ augment:
 loss:
   - {name: BinaryCrossEntropyLoss}
   - {name: BinaryDiceLoss}
-optimizer: {name: muon, lr: 3.0e-3, weight_decay: 0.02, encoder_lr_factor: 0.5}
+optimizer: {lr: 4.0e-3, weight_decay: 0.02, encoder_lr_factor: 0.5}
 train: {minutes: 10, clip_grad_norm: 2, average: 0.99, patience: 8}
