@@ -21,6 +21,7 @@ from metadamagenet.models import ModelConfig, PostProcessing
 
 MAPPING, OUTLINING = "mapping", "outlining"
 _SIMPLIFICATION = 1.2
+_OFF_ORIGIN = Affine.translation(1, 1)  # rasterio warns of the identity transform
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,8 @@ def _outline(store: BlockStore, index: int) -> Arrays:
     owners, count = labels.ravel()[places], int(rimmed.max())
     with store.open(MAPPING, index) as arrays:
         tallies = buildings.tally(owners, (rows + box.top, columns + box.left), arrays["seen"], arrays["votes"], count)
-    traced = (
-        list(trace(labels, np.ascontiguousarray(mask), transform=Affine.translation(box.left, box.top)))
-        if len(places)
-        else []
-    )
+    traced = list(trace(labels, np.ascontiguousarray(mask), transform=_OFF_ORIGIN)) if len(places) else []
+    origin = np.array([box.left - 1, box.top - 1], np.int32)
     rings = [ring for shape, _ in traced for ring in shape["coordinates"]]
     return edges_of(rimmed) | {
         "buildings": pack_mask(mask),
@@ -72,7 +70,7 @@ def _outline(store: BlockStore, index: int) -> Arrays:
         "piece_labels": np.array([label for _, label in traced], int),
         "piece_ends": np.cumsum([0, *(len(shape["coordinates"]) for shape, _ in traced)]),
         "ring_ends": np.cumsum([0, *map(len, rings)]),
-        "points": np.array([point for ring in rings for point in ring], np.int32).reshape(-1, 2),
+        "points": np.array([point for ring in rings for point in ring], np.int32).reshape(-1, 2) + origin,
     }
 
 
