@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -102,8 +103,11 @@ def main() -> None:
     parser.add_argument("--work", type=Path, help="keeps the prepared files for the next run")
     options = parser.parse_args()
     notes: list[str] = []
+    rows = []
     with tempfile.TemporaryDirectory() as temporary:
-        rows = list(measure(options, options.work or Path(temporary), notes))
+        for measured in measure(options, options.work or Path(temporary), notes):
+            print(*measured, sep=" | ", file=sys.stderr)  # the whole run takes a quarter of an hour
+            rows.append(measured)
     headers = [
         "work",
         "baseline (s)",
