@@ -53,7 +53,7 @@ def test_labels_move_only_the_grades_that_they_have():
 def test_a_grade_that_the_labels_lack_is_not_forgotten(real_data):
     records = dict(group_by_disasters(discover_directory(real_data / "xbd" / "train")))
     undamaged, burnt = records["mexico-earthquake"][1:2], records["santa-rosa-wildfire"][1:3]
-    adapted = mdn.adapt(undamaged, steps=25, lr=6e-4)
+    adapted = mdn.adapt(undamaged, steps=40)
     assert 4 not in adapted.config.notes["adapted"]["grades"]
     before, after = (mdn.evaluate(burnt, model)["damage_f1_destroyed"] for model in (None, adapted))
     assert after > 0.8 * before > 0.5

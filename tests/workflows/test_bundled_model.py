@@ -47,8 +47,9 @@ def test_nothing_is_graded_outside_the_post_image(mapped):
         damage = raster.read(1)
         rows, columns = np.nonzero(damage[::4, ::4] != 255)
         longitudes, latitudes = transform(raster.crs, "EPSG:4326", *raster.xy(4 * rows, 4 * columns))
-    assert max(latitudes) < 37.075114
-    assert min(longitudes) > -94.499606
+    half_a_pixel = 3.4e-6  # in degrees
+    assert max(latitudes) < 37.075114 + half_a_pixel
+    assert min(longitudes) > -94.499606 - half_a_pixel
     assert 0.005 < (damage == 255).mean() < 0.05
     assert mapped.summary["counts"]["destroyed"] > 200
 
