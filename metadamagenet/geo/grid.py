@@ -14,6 +14,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 
 from metadamagenet.geo.boxes import Box
+from metadamagenet.geo.gdal_lock import GDAL_LOCK
 
 Array = NDArray[Any]
 WGS84 = CRS.from_epsg(4326)
@@ -32,7 +33,8 @@ def reproject_points(points: Array, source: CRS | None, target: CRS | None) -> A
     if source is None or target is None or source == target or not len(points):
         return points
     try:
-        moved = np.column_stack(rasterio.warp.transform(source, target, points[:, 0], points[:, 1]))
+        with GDAL_LOCK:
+            moved = np.column_stack(rasterio.warp.transform(source, target, points[:, 0], points[:, 1]))
     except CPLE_BaseError:
         if len(points) == 1:
             return np.full((1, 2), np.nan)

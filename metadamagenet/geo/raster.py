@@ -1,7 +1,6 @@
 """One raster file: the only place where pixels are decoded and no-data is understood."""
 
 import os
-import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from metadamagenet.errors import ImageryError
 from metadamagenet.files import PathLike, describe_content
 from metadamagenet.geo import collar
 from metadamagenet.geo.boxes import Box
+from metadamagenet.geo.gdal_lock import GDAL_LOCK
 from metadamagenet.geo.grid import Array, Grid
 
 MAX_WHOLE_PIXELS = 150_000_000
@@ -28,7 +28,6 @@ MAX_SCENE_PIXELS = 100_000_000_000
 RGB = ("red", "green", "blue")
 
 _MOST_OPEN_FILES = 32
-_OPENING = threading.Lock()
 # By default GDAL hands over a truncated JPEG or PNG with its missing part left blank.
 _STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE", "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}
 
@@ -72,7 +71,7 @@ def _reading(path: str) -> Iterator[None]:
 
 def open_dataset(path: PathLike, mode: str = "r", **profile: Any) -> Any:
     """`rasterio.open`, without its warning about plain images."""
-    with _OPENING, warnings.catch_warnings():  # the filters are shared by all threads
+    with GDAL_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path if is_remote(path) else Path(path), mode, **profile)
 
@@ -82,7 +81,11 @@ class OpenFiles:
 
     def __init__(self) -> None:
         self._datasets: OrderedDict[str, Any] = OrderedDict()
-        self._process, self._lock = os.getpid(), threading.RLock()
+        self._process = os.getpid()
+
+    def __del__(self, lock: Any = GDAL_LOCK) -> None:  # bound here, since globals vanish at exit
+        with lock:
+            self._datasets.clear()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return OpenFiles, ()
@@ -90,8 +93,8 @@ class OpenFiles:
     @contextmanager
     def use(self, path: str) -> Iterator[Any]:
         if self._process != os.getpid():  # a forked worker must not share its parent's file offsets
-            self._datasets, self._process, self._lock = OrderedDict(), os.getpid(), threading.RLock()
-        with self._lock, _reading(path):
+            self._datasets, self._process = OrderedDict(), os.getpid()
+        with GDAL_LOCK, _reading(path):
             self._datasets[path] = self._datasets.pop(path, None) or open_dataset(path)
             if len(self._datasets) > _MOST_OPEN_FILES:
                 self._datasets.popitem(last=False)[1].close()

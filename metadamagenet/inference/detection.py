@@ -12,6 +12,7 @@ from affine import Affine
 from rasterio.features import shapes as trace
 
 from metadamagenet.geo.boxes import Box
+from metadamagenet.geo.gdal_lock import GDAL_LOCK
 from metadamagenet.geo.grid import Array, enclosing_box
 from metadamagenet.geo.vectors import as_areas
 from metadamagenet.inference import buildings
@@ -60,7 +61,8 @@ def _outline(store: BlockStore, index: int) -> Arrays:
     owners, count = labels.ravel()[places], int(rimmed.max())
     with store.open(MAPPING, index) as arrays:
         tallies = buildings.tally(owners, (rows + box.top, columns + box.left), arrays["seen"], arrays["votes"], count)
-    traced = list(trace(labels, np.ascontiguousarray(mask), transform=_OFF_ORIGIN)) if len(places) else []
+    with GDAL_LOCK:
+        traced = list(trace(labels, np.ascontiguousarray(mask), transform=_OFF_ORIGIN)) if len(places) else []
     origin = np.array([box.left - 1, box.top - 1], np.int32)
     rings = [ring for shape, _ in traced for ring in shape["coordinates"]]
     return edges_of(rimmed) | {

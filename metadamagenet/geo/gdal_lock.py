@@ -1,0 +1,14 @@
+"""One thread at a time calls GDAL. Opening files from two at once has crashed the process."""
+
+import os
+import threading
+
+GDAL_LOCK = threading.RLock()
+
+
+def _reset_in_child() -> None:
+    GDAL_LOCK._at_fork_reinit()  # type: ignore[attr-defined]
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset_in_child)
