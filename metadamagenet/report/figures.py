@@ -133,7 +133,7 @@ def show_scores(scores: Mapping[str, Any]) -> Picture:
 def show_assessment(folder: PathLike) -> Picture:
     """The `damage.tif` of an assessment's folder, reduced to fit."""
     with open_dataset(Path(folder) / "damage.tif") as raster:
-        grades = raster.read(1, out_shape=[-(-side // (1 + max(raster.shape) // 2048)) for side in raster.shape])
+        grades = raster.read(1, out_shape=tuple(-(-side // (1 + max(raster.shape) // 2048)) for side in raster.shape))
     legend = {grade.name: grade.colour for grade in (*GRADES, NOT_SEEN)}
     return panels({"": {"damage": pictures.of_mask(grades, pictures.class_colours("damage", 5))}}, legend, inches=8)
 
