@@ -5,6 +5,7 @@ import platform
 import shutil
 from collections.abc import Mapping, Sequence
 from importlib import metadata
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -59,17 +60,19 @@ def write_setup(folder: Path, settings: Mapping[str, Any]) -> None:
 
 
 def write_history(folder: Path, history: Sequence[Row], draw: bool) -> None:
-    """Rewrites the table, and the curves if asked, and adds the last row for TensorBoard."""
+    """Rewrites the table and TensorBoard's events, and the curves if asked."""
     from torch.utils.tensorboard import SummaryWriter  # slow to import
 
     with atomic_file(folder / "metrics.csv") as partial, partial.open("w", newline="") as file:
         writer = csv.DictWriter(file, COLUMNS)
         writer.writeheader()
         writer.writerows(history)
-    with writing(folder), SummaryWriter(folder / "tensorboard") as board:
-        for name in COLUMNS[3:]:
-            if history[-1].get(name) is not None:
-                board.add_scalar(name.replace("_", "/"), history[-1][name], history[-1]["step"])
+    # One file, since TensorBoard reads several from the same second out of order.
+    shutil.rmtree(folder / "tensorboard", ignore_errors=True)
+    with writing(folder), SummaryWriter(folder / "tensorboard", purge_step=0) as board:
+        for row, name in product(history, COLUMNS[3:]):
+            if row.get(name) is not None:
+                board.add_scalar(name.replace("_", "/"), row[name], row["step"])
     if draw:
         with atomic_file(folder / "curves.png") as partial:
             _curves(history).savefig(partial, dpi=80)
