@@ -13,6 +13,7 @@ from metadamagenet.geo.overlap import Grids
 from metadamagenet.geo.tables import Columns, to_degrees, write_csv, write_geojson, write_geopackage
 from metadamagenet.inference import buildings
 from metadamagenet.inference.detection import Found
+from metadamagenet.inference.grading import grade_logits, grade_probabilities
 from metadamagenet.models import PostProcessing
 
 REVIEW_COUNT = 48
@@ -50,7 +51,7 @@ class BuildingTable:
     def build(cls, found: Found, grids: Grids, settings: PostProcessing, attributes: Columns) -> "BuildingTable":
         pixels, seen = found.tallies[:, buildings.PIXELS], found.tallies[:, buildings.SEEN]
         unseen = seen < np.maximum(buildings.LEAST_SEEN_SHARE * found.full_areas, 1)
-        probabilities = buildings.grade_probabilities(found.tallies, settings)
+        probabilities = grade_probabilities(grade_logits(found.tallies, settings), settings)
         grades = np.where(unseen, NOT_SEEN.value, probabilities.argmax(axis=1) + 1)
         confidence, has_shape = probabilities.max(axis=1), ~shapely.is_missing(found.shapes)
         areas = np.nan_to_num(shapely.area(found.shapes)) * (grids.pixel_area or 1)

@@ -1,10 +1,9 @@
-"""From a damage model's maps to buildings with one grade each. `assess` and `evaluate` share all of it."""
+"""From a damage model's maps to buildings and their tallies. `assess` and `evaluate` share all of it."""
 
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy.special import softmax
 
 from metadamagenet.damage import GRADES
 from metadamagenet.geo.alignment import MAX_SHIFT, measure_shift
@@ -97,15 +96,6 @@ def is_building(tallies: Array, settings: PostProcessing) -> Array:
     """Which of the found objects are large and certain enough to keep."""
     pixels = tallies[:, PIXELS]
     return (pixels >= max(settings.min_area, 1)) & (tallies[:, CERTAINTY] >= 255 * settings.min_certainty * pixels)
-
-
-def grade_probabilities(tallies: Array, settings: PostProcessing) -> Array:
-    """(N, 4), the largest being the building's grade and its confidence."""
-    shares = tallies[:, VOTES] / np.maximum(255 * tallies[:, [SEEN]], 1)
-    logits = np.log(shares + 1e-3) + settings.grade_bias
-    if not len(logits):
-        return logits
-    return softmax(logits / np.array(settings.temperatures)[logits.argmax(axis=1), None], axis=1)
 
 
 def paint(labels: Array, values: Array) -> Array:

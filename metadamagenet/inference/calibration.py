@@ -18,8 +18,8 @@ from metadamagenet.errors import warn
 from metadamagenet.geo.grid import Array
 from metadamagenet.geo.radiometry import as_bytes
 from metadamagenet.inference import quantized
-from metadamagenet.inference.buildings import grade_probabilities
-from metadamagenet.inference.evaluation import each_tile, evaluate, true_grades
+from metadamagenet.inference.evaluation import each_tile, evaluate
+from metadamagenet.inference.grading import grade_logits, grade_probabilities
 from metadamagenet.inference.tile_prediction import TileBuildings, damage_maps
 from metadamagenet.inference.tiling import Tiler
 from metadamagenet.metrics.xview2 import DAMAGE_WEIGHT, LOCALIZATION_WEIGHT, grade_f1
@@ -39,37 +39,35 @@ _BIAS_COST, _TEMPERATURE_COST = 0.004, 2.0
 class _Evidence:
     """What one building threshold finds."""
 
-    tallies: Array
+    logits: Array
     pixels_by_grade: Array
     """For each found building, its pixels by the target's class. The first row has the missed pixels."""
     localization: Array
     """True positives, and predicted plus true pixels."""
-    matched_tallies: Array
+    matched_logits: Array
     matched_grades: Array
 
     @classmethod
-    def of_tile(cls, found: TileBuildings, target: Array, instances: Array) -> "_Evidence":
-        graded = (target > 0) & (target != IGNORE)
-        table = np.bincount(found.labels[graded] * 5 + target[graded], minlength=5 * (len(found.tallies) + 1))
+    def of_tile(cls, found: TileBuildings, settings: PostProcessing, target: Array, instances: Array) -> "_Evidence":
         ours, theirs = (found.labels > 0) & (target != IGNORE), (instances > 0) & (target != IGNORE)
-        matched, grades = true_grades(found, instances, target)
         overlap = np.array([(ours & theirs).sum(), ours.sum() + theirs.sum()])
-        return cls(found.tallies, table.reshape(-1, 5), overlap, found.tallies[matched], grades)
+        logits, (matched, grades) = grade_logits(found.tallies, settings), found.true_grades(instances, target)
+        return cls(logits, found.pixels_by_grade(target), overlap, logits[matched], grades)
 
     @classmethod
     def join(cls, parts: list["_Evidence"]) -> "_Evidence":
         missed = sum(part.pixels_by_grade[:1] for part in parts)
         return cls(
-            np.concatenate([part.tallies for part in parts]),
+            np.concatenate([part.logits for part in parts]),
             np.concatenate([missed, *(part.pixels_by_grade[1:] for part in parts)]),
             np.sum([part.localization for part in parts], axis=0),
-            np.concatenate([part.matched_tallies for part in parts]),
+            np.concatenate([part.matched_logits for part in parts]),
             np.concatenate([part.matched_grades for part in parts]),
         )
 
     def score(self, bias: Array) -> float:
         """The xView2 score over the grades present, with soft choices so that no single building decides."""
-        soft = grade_probabilities(self.tallies, PostProcessing(grade_bias=tuple(bias), temperatures=(0.2,) * 4))
+        soft = grade_probabilities(self.logits, PostProcessing(grade_bias=tuple(bias), temperatures=(0.2,) * 4))
         counts = np.column_stack([self.pixels_by_grade[0], self.pixels_by_grade[1:].T @ soft])
         f1 = grade_f1(torch.from_numpy(counts)).numpy()[counts[1:].sum(axis=1) > 0]
         damage = len(f1) / (1 / (f1 + 0.02)).sum() if len(f1) else 0
@@ -88,11 +86,11 @@ class _Evidence:
 
     def temperatures(self, settings: PostProcessing) -> tuple[float, ...]:
         """For each chosen grade, the one under which confidence best predicts being right."""
-        chosen = grade_probabilities(self.matched_tallies, settings).argmax(axis=1) + 1
+        chosen = grade_probabilities(self.matched_logits, settings).argmax(axis=1) + 1
 
         def surprise(log_temperature: float, rows: Array) -> float:
             trial = settings.replace(temperatures=(np.exp(log_temperature),) * 4)
-            confidence = grade_probabilities(self.matched_tallies[rows], trial).max(axis=1).clip(1e-6, 1 - 1e-6)
+            confidence = grade_probabilities(self.matched_logits[rows], trial).max(axis=1).clip(1e-6, 1 - 1e-6)
             likelihood = np.where(chosen[rows] == self.matched_grades[rows], confidence, 1 - confidence)
             return float(-np.log(likelihood).sum() + _TEMPERATURE_COST * log_temperature**2)
 
@@ -108,7 +106,7 @@ def calibrate(model: BaseModel, dataset: TileDataset, thresholds: Sequence[float
         layers = dataset.layers(index)
         block, target = damage_maps(tiler, dataset.arrays_of(layers)), official_grades(layers["msk"])
         found = (TileBuildings.find(block, config.replace(threshold=threshold)) for threshold in thresholds)
-        return index, [_Evidence.of_tile(each, target, layers["instances"]) for each in found]
+        return index, [_Evidence.of_tile(each, config.postprocessing, target, layers["instances"]) for each in found]
 
     by_tile = dict(sorted(gather_object(list(each_tile(dataset, gather, "calibrating"))), key=lambda pair: pair[0]))
     evidence = [_Evidence.join(list(parts)) for parts in zip(*by_tile.values(), strict=True)]

@@ -28,7 +28,6 @@ from metadamagenet.inference.threads import in_threads
 from metadamagenet.inference.tile_prediction import TileBuildings, binary_mask, damage_maps, tile_maps
 from metadamagenet.inference.tiling import DEFAULT_TILE, Tiler
 from metadamagenet.metrics import BinaryScore, BuildingF1, Kappa, XView2Score
-from metadamagenet.metrics.objects import match_objects
 from metadamagenet.models import BaseModel, load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import atomic_folder, partial_path, require_free_folder, write_json
@@ -52,15 +51,6 @@ def each_tile(dataset: TileDataset, work: Callable[[int], _Result], description:
 def _batch(array: Array) -> torch.Tensor:
     array = array.astype(np.int32) if array.dtype == np.uint16 else np.ascontiguousarray(array)
     return torch.from_numpy(array)[None].to(get_accelerator().device)
-
-
-def true_grades(found: TileBuildings, instances: Array, target: Array) -> tuple[Array, Array]:
-    """The found buildings that match a graded one, counted from 0, and its grade."""
-    ours, _ = match_objects(torch.from_numpy(found.labels.copy()), torch.from_numpy(instances.astype(np.int32)))
-    graded = (found.labels > 0) & (target > 0) & (target != IGNORE)
-    votes = np.bincount(found.labels[graded] * 5 + target[graded], minlength=5 * (len(found.tallies) + 1))
-    grades = votes.reshape(-1, 5)[ours.numpy()].argmax(axis=1)
-    return ours.numpy()[grades > 0] - 1, grades[grades > 0]
 
 
 def _calibration_error(confidence: Array, right: Array) -> float:
@@ -97,7 +87,7 @@ def _damage(tiler: Tiler, dataset: TileDataset, save: Path | None, rule: str, al
         for metric in (overall, by_disaster[items[index].group]):
             metric.update(*map(_batch, (damage, target, located, outlines)))
         objects.update(_batch(found.labels), _batch(instances))
-        matched, truth = true_grades(found, instances, target)
+        matched, truth = found.true_grades(instances, target)
         outcomes += zip(confidence[matched].tolist(), (grades[matched] == truth).tolist(), strict=True)
     if unlabelled := gather_object(unlabelled):
         warn(

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
+from metadamagenet.damage import CLASS_NAMES, IGNORE
 from metadamagenet.dataset.tiles import Layers
 from metadamagenet.geo.alignment import MAX_SHIFT
 from metadamagenet.geo.boxes import Box
@@ -12,8 +14,10 @@ from metadamagenet.geo.radiometry import as_bytes
 from metadamagenet.geo.raster import Pixels
 from metadamagenet.inference import buildings
 from metadamagenet.inference.blocks import BlockStore
+from metadamagenet.inference.grading import grade_logits, grade_probabilities
 from metadamagenet.inference.sieve import sieve
 from metadamagenet.inference.tiling import Tiler, stack_dates
+from metadamagenet.metrics.objects import match_objects
 from metadamagenet.models import ModelConfig
 
 
@@ -55,6 +59,23 @@ class TileBuildings:
 
     def graded(self, config: ModelConfig) -> tuple[Array, Array]:
         """Each building's grade and confidence. A score has no "not seen", so every building gets a grade."""
-        probabilities = buildings.grade_probabilities(self.tallies, config.postprocessing)
+        settings = config.postprocessing
+        probabilities = grade_probabilities(grade_logits(self.tallies, settings), settings)
         grades = np.where(self.tallies[:, buildings.SEEN] > 0, probabilities.argmax(axis=1) + 1, 1)
         return grades, probabilities.max(axis=1)
+
+    def pixels_by_grade(self, target: Array) -> Array:
+        """For each label from 0, its pixels of each grade in the target. Column 0 stays empty."""
+        graded, classes = (target > 0) & (target != IGNORE), len(CLASS_NAMES)
+        counts = np.bincount(
+            self.labels[graded] * classes + target[graded], minlength=classes * (len(self.tallies) + 1)
+        )
+        return counts.reshape(-1, classes)
+
+    def true_grades(self, instances: Array, target: Array) -> tuple[Array, Array]:
+        """The buildings that match a graded one, counted from 0, and its grade."""
+        ours = match_objects(torch.from_numpy(self.labels.copy()), torch.from_numpy(instances.astype(np.int32)))[
+            0
+        ].numpy()
+        grades = self.pixels_by_grade(target)[ours].argmax(axis=1)
+        return ours[grades > 0] - 1, grades[grades > 0]

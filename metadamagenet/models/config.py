@@ -29,6 +29,8 @@ class PostProcessing(_Settings):
     """Damage: objects whose mean building probability is lower are dropped."""
     core_threshold: float = Field(default=0.5, gt=0, lt=1)
     """Damage: each patch with a higher core probability starts a building of its own."""
+    neighbour_share: float = Field(default=0.0, ge=0, lt=1)
+    """Damage: the weight of nearby buildings in the choice among the three grades below destroyed."""
     grade_bias: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
     """Damage: added to a building's log-probabilities when its grade is chosen."""
     temperatures: tuple[PositiveFloat, PositiveFloat, PositiveFloat, PositiveFloat] = (1.0, 1.0, 1.0, 1.0)

@@ -77,6 +77,7 @@ class Inference(Section):
     max_hole: NonNegativeInt = 0
     min_certainty: Share = 0.0
     core_threshold: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    neighbour_share: Share = 0.0
     int8: bool = False
 
 
