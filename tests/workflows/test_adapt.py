@@ -11,7 +11,7 @@ from metadamagenet.dataset.synthetic import make_town, write_labels, write_scene
 from metadamagenet.errors import LabelError
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.losses import CrossEntropyLoss
-from metadamagenet.runner.adaptation import SparingAbsent
+from metadamagenet.runner.sparing import SparingAbsent
 from tests.helpers import ColourModel, read_rows, village, write_raster
 
 

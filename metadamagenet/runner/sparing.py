@@ -1,0 +1,42 @@
+"""A loss that keeps a model from forgetting the grades that its new labels lack."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from metadamagenet.damage import GRADES
+
+_OUT_OF_THE_RUNNING, _DRIFT_WEIGHT = -30.0, 2.0
+
+
+class SparingAbsent(nn.Module):
+    """The labels decide only among the grades that they have.
+
+    Everywhere in a crop, each other grade's probability is held to that of `original`, which `watch` runs on
+    the inputs of the module that it is hooked to.
+    """
+
+    def __init__(self, loss: nn.Module, absent: Sequence[int], original: nn.Module) -> None:
+        super().__init__()
+        self.loss, self._original = loss, original
+        self.is_absent = torch.tensor([grade.value in absent for grade in GRADES])
+
+    def _shares(self, logits: Tensor) -> Tensor:
+        """The log-probability of each absent grade, and of the others together. The grades' channels come last."""
+        grades = logits[:, -len(GRADES) :, ::4, ::4].float().log_softmax(dim=1)
+        return torch.cat([grades[:, self.is_absent], grades[:, ~self.is_absent].logsumexp(dim=1, keepdim=True)], dim=1)
+
+    @torch.no_grad()
+    def watch(self, _: nn.Module, inputs: tuple[Any]) -> None:
+        if self.is_absent.any():
+            self._kept = self._shares(self._original(*inputs))
+
+    def forward(self, logits: Tensor, target: Tensor) -> Tensor:
+        if not self.is_absent.any():
+            return self.loss(logits, target)
+        offsets = logits.new_zeros(logits.shape[1], 1, 1)
+        offsets[-len(GRADES) :][self.is_absent] = _OUT_OF_THE_RUNNING
+        drift = (self._kept.exp() * (self._kept - self._shares(logits))).sum(dim=1).mean()
+        return self.loss(logits + offsets, target) + _DRIFT_WEIGHT * drift
