@@ -4,7 +4,7 @@ The file is only a faster path: it names the weights that it was made from, and 
 """
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,16 @@ import torch
 from torch import Tensor, nn
 
 from metadamagenet.geo.grid import Array
+from metadamagenet.geo.radiometry import as_bytes
+from metadamagenet.inference import compact_graph
 from metadamagenet.inference.folding import folded_copy
 from metadamagenet.inference.onnx_graph import INPUT, export_module, open_session, quietly
 from metadamagenet.models import BaseModel
 from metadamagenet.runner.processes import cpu_has
 
 GRAPH = "model.int8.onnx"
-FORMAT_VERSION = 1
+_WHOLE_MODEL, _CONVOLUTIONS_ONLY = 1, 2
+"""The format's versions."""
 _QUANTIZED_OPERATORS = ["Conv", "Add", "Concat", "Resize", "AveragePool", "Relu", "Clip"]
 
 
@@ -28,21 +31,24 @@ def is_fast_here() -> bool:
     return cpu_has("avx512_vnni", "avx_vnni", "dot")
 
 
-def _identity(model: BaseModel) -> str:
-    return f"{FORMAT_VERSION} {model.digest()} {model.config.mean} {model.config.std}"
+def _identity(model: BaseModel, version: int) -> str:
+    return f"{version} {model.digest()} {model.config.mean} {model.config.std}"
 
 
 class Int8Runner(nn.Module):
     """Stands in for the model."""
 
-    def __init__(self, session: Any, model: BaseModel) -> None:
+    def __init__(self, session: Any, model: BaseModel, version: int) -> None:
         super().__init__()
-        self.session, self.config = session, model.config
+        self.session, self.config, self.version = session, model.config, version
+
+    def _maps(self, picture: Array) -> Array:
+        if self.version == _CONVOLUTIONS_ONLY:
+            return compact_graph.run(self.session, picture)[None]
+        return self.session.run(None, {INPUT: np.ascontiguousarray(picture)[None]})[0]
 
     def predict_maps(self, images: Tensor) -> Tensor:
-        images = images if images.dtype == torch.uint8 else (images * 255).round().to(torch.uint8)
-        pictures = np.ascontiguousarray(images.permute(0, 2, 3, 1).numpy())
-        maps = [self.session.run(None, {INPUT: picture[None]})[0] for picture in pictures]
+        maps = [self._maps(as_bytes(picture)) for picture in images.permute(0, 2, 3, 1).numpy()]
         return torch.from_numpy(maps[0] if len(maps) == 1 else np.concatenate(maps))
 
 
@@ -53,11 +59,9 @@ def find_runner(model: BaseModel) -> Int8Runner | None:
         session = open_session((model.folder / GRAPH).read_bytes())
     except Exception:  # onnxruntime's errors share no narrower base, and the weights serve as well
         return None
-    return (
-        Int8Runner(session, model)
-        if session.get_modelmeta().custom_metadata_map.get("weights") == _identity(model)
-        else None
-    )
+    stated = session.get_modelmeta().custom_metadata_map.get("weights")
+    versions = (each for each in (_CONVOLUTIONS_ONLY, _WHOLE_MODEL) if stated == _identity(model, each))
+    return next((Int8Runner(session, model, version) for version in versions), None)
 
 
 class _FromBytes(nn.Module):
@@ -83,20 +87,14 @@ def _after_last_convolutions(graph: Any) -> list[str]:
     return kept
 
 
-def quantize(model: BaseModel, examples: Iterable[Array]) -> bytes:
-    """The graph, with its activations' ranges taken from these stacked (H, W, C) uint8 images."""
+def _quantized(exact: Any, inputs: Iterator[Array], overrides: dict[str, Any]) -> Any:
     import onnx
     from onnxruntime.quantization import CalibrationDataReader, QuantType, quantize_static
 
     class Examples(CalibrationDataReader):
-        batches = ({INPUT: np.ascontiguousarray(image)[None]} for image in examples)
-
         def get_next(self) -> dict[str, Array] | None:
-            return next(self.batches, None)
+            return next(({INPUT: np.ascontiguousarray(batch)} for batch in inputs), None)
 
-    channels = model.config.channels
-    example = torch.zeros(1, 163, 197, channels, dtype=torch.uint8)
-    exact = export_module(_FromBytes(folded_copy(model, channels)), example, ["maps"], {1: "height", 2: "width"})
     with tempfile.TemporaryDirectory() as folder, quietly():
         onnx.save(exact, path := Path(folder) / GRAPH)
         quantize_static(
@@ -107,8 +105,32 @@ def quantize(model: BaseModel, examples: Iterable[Array]) -> bytes:
             nodes_to_exclude=_after_last_convolutions(exact.graph),
             per_channel=True,
             activation_type=QuantType.QUInt8,
-            extra_options={"CalibMovingAverage": True},
+            extra_options={"CalibMovingAverage": True, "TensorQuantOverrides": overrides},
         )
-        graph = onnx.load(path)
-    graph.metadata_props.add(key="weights", value=_identity(model))
+        return onnx.load(path)
+
+
+def _whole_model(model: BaseModel, examples: Iterable[Array]) -> Any:
+    channels = model.config.channels
+    example = torch.zeros(1, 163, 197, channels, dtype=torch.uint8)
+    exact = export_module(_FromBytes(folded_copy(model, channels)), example, ["maps"], {1: "height", 2: "width"})
+    return _quantized(exact, (image[None] for image in examples), {})
+
+
+def _convolutions_only(model: BaseModel, examples: Iterable[Array]) -> Any:
+    step, zero = np.array(1 / (255 * model.config.std[0]), np.float32), round(255 * model.config.mean[0])
+    dates = (compact_graph.as_dates(image).transpose(0, 3, 1, 2).astype(np.float32) for image in examples)
+    overrides = {INPUT: [{"scale": step, "zero_point": np.array(zero, np.uint8)}]}
+    quantized = _quantized(compact_graph.export(model), ((each - zero) * step for each in dates), overrides)
+    compact_graph.take_bytes(quantized.graph)
+    return quantized
+
+
+def quantize(model: BaseModel, examples: Iterable[Array]) -> bytes:
+    """The graph, with its activations' ranges taken from these stacked (H, W, C) uint8 images."""
+    make, version = (
+        (_convolutions_only, _CONVOLUTIONS_ONLY) if compact_graph.fits(model) else (_whole_model, _WHOLE_MODEL)
+    )
+    graph = make(model, examples)
+    graph.metadata_props.add(key="weights", value=_identity(model, version))
     return graph.SerializeToString()

@@ -36,7 +36,7 @@ _ENCODER = "tf_efficientnet_lite0"
 class _Encoder(nn.Module):
     """Features at strides 2, 4, 8 and 16. On RGB, the first `frozen` stages keep their weights."""
 
-    def __init__(self, name: str, pretrained: Pretrained, channels: int, frozen: int) -> None:
+    def __init__(self, name: str, pretrained: Pretrained, channels: int, frozen: int, dropout: float = 0.0) -> None:
         super().__init__()
         self.stages = create_encoder(
             name,
@@ -44,6 +44,7 @@ class _Encoder(nn.Module):
             channels,
             out_indices=(0, 1, 2, 3),
             feature_cfg={"feature_cls": "list", "flatten_sequential": True},
+            drop_path_rate=dropout or None,
         )
         if self.stages.feature_info.reduction() != [2, 4, 8, 16]:
             raise ModelError(f"{name} lacks features at strides 2, 4, 8 and 16. Use it in a U-Net instead.")
@@ -83,7 +84,7 @@ class _Context(nn.Module):
 
 
 class _OutlineHead(nn.Module):
-    """Logits at full resolution."""
+    """Logits at stride 2."""
 
     def __init__(self, widths: Sequence[int], outputs: int, width: int) -> None:
         super().__init__()
@@ -98,14 +99,15 @@ class _OutlineHead(nn.Module):
         at_2, at_4, at_8, at_16 = features
         decoded = self.at_8(torch.cat([enlarge(self.context(at_16)), at_8], dim=1))
         decoded = self.at_4(torch.cat([enlarge(decoded), at_4, self.from_2(at_2)], dim=1))
-        return enlarge(functional.pixel_shuffle(full_precision(self.logits(decoded)), 2).contiguous(), 2, "bilinear")
+        return functional.pixel_shuffle(full_precision(self.logits(decoded)), 2).contiguous()
 
 
 class _GradeHead(nn.Module):
     """Logits of the grades at stride 8: a grade belongs to a building, not to a pixel."""
 
-    def __init__(self, widths: Sequence[int], width: int) -> None:
+    def __init__(self, widths: Sequence[int], width: int, dropout: float) -> None:
         super().__init__()
+        self.dropout, self.halve = nn.Dropout2d(dropout), nn.AvgPool2d(2)
         self.context = _Context(2 * widths[3], 3 * width)
         self.narrow = conv_block(3 * width, 2 * width, size=1)
         self.at_8 = conv_block(2 * width + 2 * widths[2] + 2 * widths[1], 2 * width)
@@ -113,9 +115,10 @@ class _GradeHead(nn.Module):
 
     def forward(self, features: Sequence[Tensor]) -> Tensor:
         _, at_4, at_8, at_16 = features
-        context = enlarge(self.narrow(self.context(dates_to_channels(at_16))))
-        details = [dates_to_channels(at_8), dates_to_channels(functional.avg_pool2d(at_4, 2))]
-        return full_precision(self.logits(self.at_8(torch.cat([context, *details], dim=1)))).contiguous()
+        context = enlarge(self.narrow(self.context(self.dropout(dates_to_channels(at_16)))))
+        details = [dates_to_channels(at_8), dates_to_channels(self.halve(at_4))]
+        decoded = self.at_8(self.dropout(torch.cat([context, *details], dim=1)))
+        return full_precision(self.logits(decoded)).contiguous()
 
 
 @register("damage-net")
@@ -123,7 +126,8 @@ class DamageNet(BaseModel):
     """One encoder for both dates, a head that finds the earlier date's buildings, and one that grades them.
 
     `forward` gives six logits: building, a building's core, and the four grades. Cores are buildings less a
-    rim, so those of touching houses do not touch. Train it with `BuildingDamageLoss`.
+    rim, so those of touching houses do not touch. Train it with `BuildingDamageLoss`. `dropout` is the share
+    of the grade head's channels, and at most of the encoder's blocks, that a training step leaves out.
     """
 
     stride = 16
@@ -135,13 +139,14 @@ class DamageNet(BaseModel):
         frozen_stages: int = 0,
         pretrained_backbone: Pretrained = False,
         config: ModelConfig = DAMAGE,
+        dropout: float = 0.0,
     ) -> None:
         super().__init__(config)
-        self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages}
-        self.encoder = _Encoder(encoder, pretrained_backbone, len(config.bands), frozen_stages)
+        self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages, "dropout": dropout}
+        self.encoder = _Encoder(encoder, pretrained_backbone, len(config.bands), frozen_stages, dropout)
         at_2, at_4, at_8, at_16 = self.encoder.widths
         self.building_head = _OutlineHead([at_2, at_4, 2 * at_8, 2 * at_16], 2, width)
-        self.grade_head = _GradeHead(self.encoder.widths, width)
+        self.grade_head = _GradeHead(self.encoder.widths, width, dropout)
 
     def preprocess(self, batch: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """The target is (N, 2, H, W): the grades, and `msk_buildings`, or failing that the graded pixels."""
@@ -153,11 +158,16 @@ class DamageNet(BaseModel):
             buildings = torch.where(grades == IGNORE, IGNORE, 2 * (grades > 0))
         return inputs, torch.stack([grades, buildings.long()], dim=1)
 
-    def _heads(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        features = self.encoder(dates_to_batch(pad_to_multiple(inputs, self.stride)))
+    def coarse_logits(self, dates: Tensor) -> tuple[Tensor, Tensor]:
+        """Buildings at stride 2 and grades at stride 8, from both dates as one batch, padded to the stride."""
+        features = self.encoder(dates)
         # The later date shows roofs that trees hid, but only the earlier one draws the outlines.
         fine, coarse = [split_dates(both)[0] for both in features[:2]], map(dates_to_channels, features[2:])
         return self.building_head([*fine, *coarse]), self.grade_head(features)
+
+    def _heads(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        buildings, grades = self.coarse_logits(dates_to_batch(pad_to_multiple(inputs, self.stride)))
+        return enlarge(buildings, 2, "bilinear"), grades
 
     def forward(self, inputs: Tensor) -> Tensor:
         buildings, grades = self._heads(inputs)
@@ -207,4 +217,4 @@ class CompactNet(BaseModel):
             features = [dates_to_channels(both) for both in self.encoder(dates_to_batch(padded))]
         else:
             features = self.encoder(padded)
-        return crop_like(self.head(features), inputs)
+        return crop_like(enlarge(self.head(features), 2, "bilinear"), inputs)

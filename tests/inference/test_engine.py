@@ -76,13 +76,19 @@ def test_nan_is_never_passed_on_as_background():
         Engine(model)(torch.rand(1, 3, 8, 8))
 
 
-def test_an_int8_graph_stays_close_and_serves_only_its_own_weights(tmp_path):
-    with_statistics(M.ClassicUnet(8, 1, config=M.config.DAMAGE)).save(tmp_path / "model")
+@pytest.mark.parametrize(
+    ("make", "tolerance"),
+    [(lambda: with_statistics(M.ClassicUnet(8, 1, config=M.config.DAMAGE)), 0.005), (M.load_model, 0.02)],
+    ids=["whole model", "convolutions only"],
+)
+def test_an_int8_graph_stays_close_and_serves_only_its_own_weights(make, tolerance, tmp_path):
+    make().save(tmp_path / "model")
     model, towns = M.load_model(tmp_path / "model"), [make_town(128, 128, seed) for seed in range(4)]
     *examples, image = (np.dstack([town.pre, town.post]) for town in towns)
     (model.folder / quantized.GRAPH).write_bytes(quantized.quantize(model, examples))
-    assert np.abs(Engine(model, "int8").run(image[:77]) - Engine(model, "plain").run(image[:77])).mean() < 0.005
-    nn.init.zeros_(model.head.bias)
+    rough, exact = (Engine(model, backend).run(image[:77, :121]) for backend in ("int8", "plain"))
+    assert np.abs(rough - exact).mean() < tolerance
+    nn.init.zeros_(next(model.parameters()))
     assert Engine(model).backend != "int8"
 
 
