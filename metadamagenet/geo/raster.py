@@ -32,6 +32,11 @@ _MOST_OPEN_FILES = 32
 _STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE", "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}
 
 
+def _whole_pixels(values: Array) -> Array:
+    """An (H, W) view with a pixel's bands as one item, which NumPy copies several times faster."""
+    return values.view(f"V{values.shape[2] * values.itemsize}")[..., 0]
+
+
 class Pixels(NamedTuple):
     values: Array
     """(H, W, bands), as uint8 or float32."""
@@ -45,11 +50,18 @@ class Pixels(NamedTuple):
     def blank(shape: tuple[int, int], bands: int, dtype: Any) -> "Pixels":
         return Pixels(np.zeros((*shape, bands), dtype), np.zeros(shape, bool))
 
+    def filled(self, colour: Any) -> Array:
+        """A copy of the values, with this value, or these bands' values, where there is no data."""
+        values = self.values.copy()
+        np.copyto(_whole_pixels(values), _whole_pixels(np.full_like(values[:1, :1], colour)), where=~self.valid)
+        return values
+
     def fill_gaps(self, other: "Pixels") -> None:
         if not self.valid.any():
             self.values[...] = other.values
-        else:
-            np.copyto(self.values, other.values, where=(other.valid & ~self.valid)[..., None])
+        elif (gaps := other.valid & ~self.valid).any():
+            values = np.ascontiguousarray(other.values, self.values.dtype)
+            np.copyto(_whole_pixels(self.values), _whole_pixels(values), where=gaps)
         self.valid[...] |= other.valid
 
 

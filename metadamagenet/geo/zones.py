@@ -8,6 +8,7 @@ from affine import Affine
 from rasterio.features import rasterize
 
 from metadamagenet.files import PathLike
+from metadamagenet.geo.gdal_lock import GDAL_LOCK
 from metadamagenet.geo.grid import Array, Grid
 from metadamagenet.geo.scene import Scene
 from metadamagenet.geo.vectors import VECTOR_SUFFIXES, read_layer
@@ -27,7 +28,9 @@ class ShapeZones:
         near = np.sort(self._index.query(grid.outline_in(self._grid)))
         zones = np.full(grid.box.shape, OUTSIDE, np.int32)
         if len(near):
-            rasterize(zip(self._shapes[near], self._values[near].tolist(), strict=True), out=zones, transform=to_ours)
+            shapes = zip(self._shapes[near], self._values[near].tolist(), strict=True)
+            with GDAL_LOCK:
+                rasterize(shapes, out=zones, transform=to_ours)
         return zones
 
 

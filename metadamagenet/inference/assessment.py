@@ -38,7 +38,7 @@ def jpeg(pixels: Pixels, scale: float = 1.0) -> bytes:
     """A picture in which no-data is grey."""
     values = as_bytes(pixels.values)
     if not pixels.valid.all():
-        values = np.where(pixels.valid[..., None], values, np.uint8(NOT_SEEN.colour[0]))
+        values = Pixels(values, pixels.valid).filled(NOT_SEEN.colour[0])
     if scale < 1:
         values = cv2.resize(
             values, [max(1, round(side * scale)) for side in values.shape[1::-1]], interpolation=cv2.INTER_AREA

@@ -10,12 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
 
 from metadamagenet import __version__
 from metadamagenet.geo.boxes import Box
 from metadamagenet.geo.grid import Array
-from metadamagenet.geo.scene import Scene
 from metadamagenet.inference.threads import in_threads
 from metadamagenet.models import BaseModel
 from metadamagenet.outputs import write_json, writing
@@ -23,8 +21,6 @@ from metadamagenet.progress import progress
 from metadamagenet.runner.processes import get_accelerator, on_main, own_share
 
 Arrays = Mapping[str, Any]
-
-_CACHED_ROWS = 2600
 
 
 def pack_mask(mask: Array) -> Array:
@@ -44,17 +40,6 @@ def job_fingerprint(model: BaseModel, files: Sequence[Any], options: Any) -> str
     return hashlib.sha256(
         json.dumps([__version__, model.describe(), model.digest(), stats, options], default=str).encode()
     ).hexdigest()
-
-
-def bounded_cache(scenes: Sequence[Scene]) -> AbstractContextManager[Any]:
-    """GDAL's cache would grow to a share of all memory. Only files stored in strips need whole rows kept."""
-    row_bytes = sum(
-        file.grid.width * len(file.band_names) * file.stored_type.itemsize
-        for scene in scenes
-        for file in scene.files[:4]
-        if file.is_striped
-    )
-    return rasterio.Env(GDAL_CACHEMAX=min(2**26 + _CACHED_ROWS * row_bytes, 2**30))
 
 
 class BlockStore:

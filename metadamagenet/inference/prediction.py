@@ -17,17 +17,18 @@ from metadamagenet import pictures
 from metadamagenet.damage import NO_DATA
 from metadamagenet.errors import ArgumentError, ImageryError, ModelError
 from metadamagenet.files import PathLike
+from metadamagenet.geo.boxes import Box
 from metadamagenet.geo.cog import write_cog
 from metadamagenet.geo.grid import Array, Grid, apply_affine
-from metadamagenet.geo.overlap import Grids, plan_grids
-from metadamagenet.geo.radiometry import Imagery
+from metadamagenet.geo.overlap import Grids
 from metadamagenet.geo.raster import open_dataset
-from metadamagenet.geo.scene import Scene, Source
+from metadamagenet.geo.scene import Source
 from metadamagenet.geo.tables import write_geojson, write_geopackage
-from metadamagenet.inference.blocks import Arrays, BlockStore, bounded_cache, job_fingerprint
+from metadamagenet.inference.blocks import Arrays, BlockStore, job_fingerprint
+from metadamagenet.inference.dates import Dates
 from metadamagenet.inference.engine import Backend
 from metadamagenet.inference.regridding import on_output_grid
-from metadamagenet.inference.sieve import sieve
+from metadamagenet.inference.sieve import MaskReader, sieve
 from metadamagenet.inference.tiling import DEFAULT_TILE, Tiler, stack_dates
 from metadamagenet.models import ModelConfig, load_model
 from metadamagenet.models.ensemble import ModelSource
@@ -39,8 +40,8 @@ __all__ = ["predict"]
 _PREDICTING = "predicting"
 
 
-def _dates(images: Source | Sequence[Source], config: ModelConfig) -> list[Any]:
-    """The sources of each date: all are one date's bands, or the first half is the earlier date's."""
+def _sources_by_date(images: Source | Sequence[Source], config: ModelConfig) -> list[Any]:
+    """All are one date's bands, or the first half is the earlier date's."""
     sources = [images] if isinstance(images, str | os.PathLike) else list(images)
     if len(config.inputs) == 1 and sources:
         return [sources]
@@ -49,6 +50,18 @@ def _dates(images: Source | Sequence[Source], config: ModelConfig) -> list[Any]:
             f"A {config.task} model takes {len(config.inputs)} date(s), and {len(sources)} image(s) were given."
         )
     return [sources[: len(sources) // 2], sources[len(sources) // 2 :]]
+
+
+def _predict_block(tiler: Tiler, dates: Dates, box: Box, probabilities: bool) -> Arrays:
+    config, grid = tiler.config, dates.grids.model
+    window = tiler.window(box, grid.box)
+    pixels = [date.read(grid.window(window)) for date in dates.imagery]
+    valid = np.logical_and.reduce([date.valid for date in pixels])
+    maps, valid = tiler.maps(stack_dates(pixels), window, box, valid), valid[box.within(window)]
+    if probabilities:
+        return {"values": np.where(valid, maps, np.float32(np.nan)), "has_data": valid.any()}
+    classes = maps[0] > config.threshold if config.outputs == 1 else maps.argmax(axis=0)
+    return {"values": np.where(valid, classes, NO_DATA).astype(np.uint8), "has_data": valid.any()}
 
 
 def _class_ids(config: ModelConfig) -> tuple[Array, int]:
@@ -83,7 +96,7 @@ def _write_polygons(path: Path, raster: Path, grid: Grid, config: ModelConfig) -
 
 
 def _write_raster(
-    path: Path, store: BlockStore, read: Any, grids: Grids, config: ModelConfig, probabilities: bool
+    path: Path, store: BlockStore, read: MaskReader, grids: Grids, config: ModelConfig, probabilities: bool
 ) -> None:
     if probabilities:
         parts = on_output_grid(store, grids, lambda index: read(index).astype(np.float32))
@@ -149,49 +162,27 @@ def predict(
         raise ArgumentError("--min-area and --max-hole clean binary masks only. Leave them out.")
     min_area = config.postprocessing.min_area if min_area is None else min_area
     max_hole = config.postprocessing.max_hole if max_hole is None else max_hole
-    scenes = [Scene(sources, bands, config.bands) for sources in _dates(images, config)]
-    with bounded_cache(scenes):
-        dates = [Imagery(scene, config.value_range, config.radiometry, regions) for scene in scenes]
-        grids, tiler = (plan_grids(scenes, config.resolution, bounds, resolution), Tiler(network, tile, backend))
-        files = [*(file.path for scene in scenes for file in scene.files), *([regions] if regions else [])]
-        options = [
-            grids,
-            [date.describe() for date in dates],
-            probabilities,
-            min_area,
-            max_hole,
-            tile,
-            tiler.engine.backend,
-        ]
-        scratch = partial_path(out).with_suffix(".blocks")
-        store = BlockStore(tiler.blocks(grids.model.box), scratch, job_fingerprint(network, files, options))
+    dates = Dates(
+        [(sources, bands) for sources in _sources_by_date(images, config)], config, bounds, resolution, regions
+    )
+    tiler, scratch = Tiler(network, tile, backend), partial_path(out).with_suffix(".blocks")
+    options = [dates.describe(), probabilities, min_area, max_hole, tile, tiler.engine.backend]
+    store = BlockStore(tiler.blocks(dates.grids.model.box), scratch, job_fingerprint(network, dates.files, options))
 
-        def work(index: int) -> Arrays:
-            box = store.boxes[index]
-            window = tiler.window(box, grids.model.box)
-            pixels = [date.read(grids.model.window(window)) for date in dates]
-            valid = np.logical_and.reduce([date.valid for date in pixels])
-            maps, valid = tiler.maps(stack_dates(pixels), window, box, valid), valid[box.within(window)]
-            if probabilities:
-                return {"values": np.where(valid, maps, np.float32(np.nan)), "has_data": valid.any()}
-            classes = maps[0] > config.threshold if config.outputs == 1 else maps.argmax(axis=0)
-            return {"values": np.where(valid, classes, NO_DATA).astype(np.uint8), "has_data": valid.any()}
+    def finish(read: MaskReader) -> None:
+        if not any(store.read(_PREDICTING, index, "has_data") for index in range(len(store.boxes))):
+            names = " and ".join(date.name for date in dates.imagery)
+            raise ImageryError(f"{names}: no place has data in every band and date.")
+        with atomic_file(out) as raster, atomic_file(polygons) if polygons else nullcontext() as layer:
+            _write_raster(raster, store, read, dates.grids, config, probabilities)
+            if layer:
+                _write_polygons(layer, raster, dates.grids.output, config)
+        shutil.rmtree(scratch)
 
-        store.run(_PREDICTING, work)
-        read: Any = partial(store.read, _PREDICTING, key="values")
+    with dates.bounded_cache():
+        store.run(_PREDICTING, lambda index: _predict_block(tiler, dates, store.boxes[index], probabilities))
+        read: MaskReader = partial(store.read, _PREDICTING, key="values")
         if config.outputs == 1 and not probabilities:
             read = sieve(store, read, min_area, max_hole)
-
-        def finish() -> None:
-            if not any(store.read(_PREDICTING, index, "has_data") for index in range(len(store.boxes))):
-                raise ImageryError(
-                    f"{' and '.join(scene.name for scene in scenes)}: no place has data in every band and date."
-                )
-            with atomic_file(out) as raster, atomic_file(polygons) if polygons else nullcontext() as layer:
-                _write_raster(raster, store, read, grids, config, probabilities)
-                if layer:
-                    _write_polygons(layer, raster, grids.output, config)
-            shutil.rmtree(scratch)
-
-        on_main(finish)
+        on_main(lambda: finish(read))
     return out

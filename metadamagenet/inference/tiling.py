@@ -27,12 +27,11 @@ def stack_dates(dates: Sequence[Pixels]) -> Pixels:
     for date in dates:
         values = date.values
         if not date.valid.all():
-            values, known = values.copy(), date.valid.copy()
+            values, _ = own = Pixels(values.copy(), date.valid.copy())
             for other in dates:
-                np.copyto(values, other.values, where=(other.valid & ~known)[..., None])
-                known |= other.valid
-            if known.any() and not known.all():
-                values[~known] = values[known][::7].mean(axis=0)
+                own.fill_gaps(other)
+            if valid.any() and not valid.all():
+                values = own.filled(values.reshape(valid.size, -1)[np.flatnonzero(valid)[::7]].mean(axis=0))
         filled.append(values)
     return Pixels(filled[0] if len(filled) == 1 else np.atleast_3d(cv2.merge(filled)), valid)
 

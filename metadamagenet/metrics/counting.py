@@ -1,6 +1,7 @@
 """Integer confusion counts, on which every score rests."""
 
-import cv2
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torchmetrics import Metric
 from metadamagenet.damage import IGNORE
 from metadamagenet.errors import ArgumentError
 
-_FITS_IN_CACHE, _BYTES_A_WORD = 2**16, 4
+_PIXELS_AT_ONCE = 2**19
 
 
 def class_ids(scores: Tensor, threshold: float = 0.5) -> Tensor:
@@ -44,8 +45,17 @@ def _as_bytes(ids: Tensor) -> Tensor:
     return ids.to(torch.uint8)
 
 
+def _runs_of_piece(masks: list[np.ndarray]) -> list[np.ndarray]:
+    changes = np.zeros(len(masks[0]) + 1, bool)
+    changes[[0, -1]] = True
+    for mask in masks:
+        changes[1:-1] |= mask[1:] != mask[:-1]
+    (edges,) = changes.nonzero()
+    return [*(mask.take(edges[:-1]) for mask in masks), np.diff(edges)]
+
+
 def runs(*masks: Tensor) -> tuple[list[Tensor], Tensor]:
-    """For up to four masks, their values in, and the lengths of, the runs of pixels along which none changes.
+    """The masks' values in, and the lengths of, the runs of pixels along which none of them changes.
 
     Masks have few runs, and on a CPU finding them is several times faster than counting pixels.
     """
@@ -55,17 +65,15 @@ def runs(*masks: Tensor) -> tuple[list[Tensor], Tensor]:
     flat = [_as_bytes(mask).flatten() for mask in masks]
     if not flat[0].is_cpu or not len(flat[0]):
         return flat, torch.ones_like(flat[0], dtype=torch.int64)
-    arrays = [mask.numpy() for mask in (flat * _BYTES_A_WORD)[:_BYTES_A_WORD]]
-    values, starts = [], []
-    changes = np.ones(_FITS_IN_CACHE, bool)
-    for start in range(0, len(arrays[0]), _FITS_IN_CACHE):
-        words = cv2.merge([array[None, start : start + _FITS_IN_CACHE] for array in arrays]).view(np.uint32).ravel()
-        np.not_equal(words[1:], words[:-1], out=changes[1 : len(words)])
-        (places,) = changes[: len(words)].nonzero()
-        values.append(words[places])
-        starts.append(places + start)
-    by_mask = np.concatenate(values).view(np.uint8).reshape(-1, _BYTES_A_WORD).T[: len(flat)].copy()
-    return list(torch.from_numpy(by_mask)), torch.from_numpy(np.diff(np.concatenate([*starts, [len(arrays[0])]])))
+    starts = range(0, len(flat[0]), _PIXELS_AT_ONCE)
+    pieces = ([mask.numpy()[start : start + _PIXELS_AT_ONCE] for mask in flat] for start in starts)
+    if (threads := min(torch.get_num_threads(), len(starts))) == 1:
+        found = list(map(_runs_of_piece, pieces))
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            found = list(pool.map(_runs_of_piece, pieces))
+    *values, lengths = (torch.from_numpy(np.concatenate(parts)) for parts in zip(*found, strict=True))
+    return values, lengths
 
 
 def confusion(predicted: Tensor, target: Tensor, lengths: Tensor, classes: int) -> Tensor:

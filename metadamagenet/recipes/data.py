@@ -17,7 +17,7 @@ from metadamagenet.geo.radiometry import band_ranges, scale
 from metadamagenet.geo.raster import RGB
 from metadamagenet.models import BaseModel, DamageNet, ModelConfig, PostProcessing
 from metadamagenet.models.config import DAMAGE, LOCALIZATION
-from metadamagenet.recipes.schema import Recipe
+from metadamagenet.recipes.schema import Meta, Recipe
 from metadamagenet.runner.tasks import DATASETS, dataset_for
 
 _VALIDATION_SHARE = 0.1
@@ -100,10 +100,8 @@ def _dataset(recipe: Recipe, model: BaseModel, training: bool, cache_gb: float, 
     return dataset_for(model.config, tiles, training, **options)
 
 
-def _meta_loader(recipe: Recipe, model: BaseModel, tiles: Tiles, training: bool) -> MetaDataLoader:
-    meta, data = recipe.meta, recipe.data
-    if meta is None:
-        raise DatasetError("The recipe has no meta section.")
+def _meta_loader(recipe: Recipe, meta: Meta, model: BaseModel, tiles: Tiles, training: bool) -> MetaDataLoader:
+    data = recipe.data
     groups = sorted({tile.group for tile in tiles.items})
     tasks = {group: tiles.select(tile for tile in tiles.items if tile.group == group) for group in groups}
     large = {name: task for name, task in tasks.items() if len(task.items) >= meta.support_shots + meta.query_shots}
@@ -123,7 +121,7 @@ def _meta_loader(recipe: Recipe, model: BaseModel, tiles: Tiles, training: bool)
 
 def build_loader(recipe: Recipe, model: BaseModel, tiles: Tiles, training: bool) -> Any:
     if recipe.meta:
-        return _meta_loader(recipe, model, tiles, training)
+        return _meta_loader(recipe, recipe.meta, model, tiles, training)
     data, is_patches = recipe.data, tiles.kind == "patches"
     dataset = _dataset(recipe, model, training, data.cache_gb if training or is_patches else 0, tiles)
     options: dict[str, Any] = {

@@ -9,15 +9,14 @@ from metadamagenet.dataset.scene_labels import scene_tiles
 from metadamagenet.dataset.tiles import Tiles
 from metadamagenet.errors import ArgumentError, ModelError
 from metadamagenet.files import PathLike
-from metadamagenet.geo.overlap import plan_grids
-from metadamagenet.geo.radiometry import Imagery
-from metadamagenet.geo.scene import Scene, Source
+from metadamagenet.geo.scene import Source
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.inference.calibration import calibrate
+from metadamagenet.inference.dates import Dates
 from metadamagenet.models import BaseModel, load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import require_free_folder
-from metadamagenet.runner.adaptation import LEARNING_RATE, STEPS, Method, adapt_model
+from metadamagenet.runner.adaptation import STEPS, Method, adapt_model
 from metadamagenet.runner.processes import on_main
 from metadamagenet.runner.tasks import dataset_for
 
@@ -50,7 +49,7 @@ def adapt(
     resolution: float | None = None,
     method: Method = "fine-tune",
     steps: int = STEPS,
-    lr: float = LEARNING_RATE,
+    lr: float | None = None,
     layers: Sequence[str] | None = None,
     seed: int = 0,
     overwrite: bool = False,
@@ -62,7 +61,7 @@ def adapt(
         labels: Points or polygons whose attribute `field` holds a grade. Of a table that `assess` wrote,
             only the rows that were corrected or `checked` count.
         method: `fine-tune`, or `statistics` to re-estimate batch normalisation alone.
-        layers: The only layers to fine-tune.
+        lr, layers: The rate, and the only layers to fine-tune. By default they suit the model and the labels.
     """
     of_scene = [each is not None for each in (pre, post, labels)]
     if not (all(of_scene) if data is None else not any(of_scene)):
@@ -74,11 +73,8 @@ def adapt(
     if config.task != "damage":
         raise ModelError(f"{network.folder or network.name}: is a {config.task} model, and adapt needs a damage model.")
     if pre is not None and post is not None and labels is not None:
-        scenes = [Scene(pre, bands, config.bands), Scene(post, post_bands or bands, config.bands)]
-        dates = [Imagery(scene, config.value_range, config.radiometry) for scene in scenes]
-        tiles = scene_tiles(
-            dates, plan_grids(scenes, config.resolution, None, resolution).model, read_layer(labels), field
-        )
+        dates = Dates([(pre, bands), (post, post_bands or bands)], config, resolution=resolution)
+        tiles = scene_tiles(dates.imagery, dates.grids.model, read_layer(labels), field)
     else:
         tiles = open_tiles(data or [], bands).for_training()
     adapted = adapt_model(network, tiles, method, steps, lr, layers, seed)

@@ -10,12 +10,11 @@ from typing import Any
 
 from metadamagenet.errors import MetaDamageNetWarning, ModelError, warn
 from metadamagenet.files import PathLike
-from metadamagenet.geo.overlap import plan_grids
-from metadamagenet.geo.radiometry import Imagery
-from metadamagenet.geo.scene import Scene, Source
+from metadamagenet.geo.scene import Source
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.inference.assessment import DamageMap
-from metadamagenet.inference.blocks import BlockStore, bounded_cache, job_fingerprint
+from metadamagenet.inference.blocks import BlockStore, job_fingerprint
+from metadamagenet.inference.dates import Dates
 from metadamagenet.inference.engine import Backend
 from metadamagenet.inference.tiling import DEFAULT_TILE, Tiler
 from metadamagenet.models import load_model
@@ -92,19 +91,17 @@ def assess(
             raise ModelError(
                 f"{network.folder or network.name}: is a {config.task} model, not a damage model. Use predict."
             )
-        scenes = [Scene(pre, bands, config.bands), Scene(post, post_bands or bands, config.bands)]
-        if scenes[0].name == scenes[1].name and scenes[0].bands == scenes[1].bands:
-            warn(f"{scenes[0].name}: is given as both dates, so no damage can show.")
-        with bounded_cache(scenes):
-            dates = [Imagery(scene, config.value_range, config.radiometry) for scene in scenes]
-        grids = plan_grids(scenes, config.resolution, bounds, resolution)
+        dates = Dates([(pre, bands), (post, post_bands or bands)], config, bounds, resolution)
+        earlier, later = dates.imagery
+        if earlier.name == later.name and earlier.scene.bands == later.scene.bands:
+            warn(f"{earlier.name}: is given as both dates, so no damage can show.")
         layer = None if footprints is None else read_layer(footprints)
         tiler = Tiler(network, tile, backend)
-        files = [*(file.path for scene in scenes for file in scene.files), *([layer.path] if layer else [])]
-        options = [grids, [date.describe() for date in dates], align, tile, tiler.engine.backend]
+        files = [*dates.files, *([layer.path] if layer else [])]
+        fingerprint = job_fingerprint(network, files, [dates.describe(), align, tile, tiler.engine.backend])
         scratch = partial_path(folder) / "blocks"
-        store = BlockStore(tiler.blocks(grids.model.box), scratch, job_fingerprint(network, files, options))
-        job = DamageMap(dates[0], dates[1], grids, tiler, store, layer, align)
+        store = BlockStore(tiler.blocks(dates.grids.model.box), scratch, fingerprint)
+        job = DamageMap(earlier, later, dates.grids, tiler, store, layer, align)
 
     def finish() -> dict[str, Any]:
         with atomic_folder(folder, overwrite, last="summary.json", keep_partial=True) as partial:
@@ -117,6 +114,6 @@ def assess(
             shutil.rmtree(scratch)
         return summary
 
-    with bounded_cache(scenes):
+    with dates.bounded_cache():
         job.compute()
         return Assessment(folder, on_main(finish))
