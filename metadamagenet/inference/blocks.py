@@ -17,8 +17,8 @@ from metadamagenet.geo.grid import Array
 from metadamagenet.inference.threads import in_threads
 from metadamagenet.models import BaseModel
 from metadamagenet.outputs import write_json, writing
+from metadamagenet.processes import get_accelerator, on_main, own_share
 from metadamagenet.progress import progress
-from metadamagenet.runner.processes import get_accelerator, on_main, own_share
 
 Arrays = Mapping[str, Any]
 
@@ -28,7 +28,7 @@ def pack_mask(mask: Array) -> Array:
 
 
 def unpack_mask(packed: Array, box: Box) -> Array:
-    return np.unpackbits(packed, axis=1, count=box.width).view(bool)
+    return np.unpackbits(packed, axis=-1, count=box.width).view(bool)
 
 
 def job_fingerprint(model: BaseModel, files: Sequence[Any], options: Any) -> str:

@@ -25,7 +25,7 @@ from metadamagenet.inference.tiling import Tiler
 from metadamagenet.metrics.xview2 import DAMAGE_WEIGHT, LOCALIZATION_WEIGHT, grade_f1
 from metadamagenet.models import BaseModel, ModelConfig, PostProcessing
 from metadamagenet.outputs import atomic_file
-from metadamagenet.runner.processes import on_main, reseed
+from metadamagenet.processes import on_main, reseed
 from metadamagenet.runner.tasks import dataset_for
 
 _INT8_TILES, _INT8_CROPS, _MOST_INT8_COST = 64, 96, 0.005

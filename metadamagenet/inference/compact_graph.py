@@ -18,6 +18,7 @@ from metadamagenet.inference.folding import folded_copy
 from metadamagenet.inference.onnx_graph import INPUT, export_module
 from metadamagenet.models import BaseModel, DamageNet
 
+_OUTPUTS_AT_ONCE = 16
 _BANDS_IN_A_WORD = 4
 """The fast kernels need a multiple of this many input channels, so red, green and blue get an idle fourth."""
 
@@ -55,6 +56,20 @@ def _as_convolution(channels: int) -> nn.Conv2d:
     return mean
 
 
+class _Widened(nn.Module):
+    """A convolution with idle outputs, which make up the multiple that the fast kernels need."""
+
+    def __init__(self, layer: nn.Conv2d) -> None:
+        super().__init__()
+        self.layer, self.outputs = layer, layer.out_channels
+        repeats = _OUTPUTS_AT_ONCE // self.outputs  # copies, since zeros would have no scale
+        for parameter in layer.parameters():
+            parameter.data = torch.cat([parameter.data] * repeats)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.layer(features)[:, : self.outputs]
+
+
 class _Convolutions(nn.Module):
     """From the standardised output of `as_dates`, channels first, to buildings' logits and grades' probabilities."""
 
@@ -62,6 +77,8 @@ class _Convolutions(nn.Module):
         super().__init__()
         folded: Any = folded_copy(model, model.config.channels)
         folded.grade_head.halve = _as_convolution(folded.encoder.widths[1])
+        for head in (folded.building_head, folded.grade_head):
+            head.logits = _Widened(head.logits)
         stem = next(layer for layer in folded.encoder.modules() if isinstance(layer, nn.Conv2d))
         stem.weight = nn.Parameter(functional.pad(stem.weight, (0, 0, 0, 0, 0, _BANDS_IN_A_WORD - len(RGB))))
         self.model = folded

@@ -4,7 +4,10 @@ Either way, a block's result has `labels` under a packed mask `buildings`, and a
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -18,10 +21,11 @@ from metadamagenet.geo.vectors import as_areas
 from metadamagenet.inference import buildings
 from metadamagenet.inference.blocks import Arrays, BlockStore, pack_mask, unpack_mask
 from metadamagenet.inference.linking import Links, edges_of
+from metadamagenet.inference.threads import in_threads
 from metadamagenet.models import ModelConfig, PostProcessing
 
 MAPPING, OUTLINING = "mapping", "outlining"
-_SIMPLIFICATION = 1.2
+_SIMPLIFICATION, _CACHED_BLOCKS = 1.2, 64
 _OFF_ORIGIN = Affine.translation(1, 1)  # rasterio warns of the identity transform
 
 
@@ -48,32 +52,39 @@ def sparse_maps(block: buildings.BlockMaps, config: ModelConfig) -> Arrays:
     }
 
 
-def _outline(store: BlockStore, index: int) -> Arrays:
-    def masks(other: int) -> Array:
-        with store.open(MAPPING, other) as arrays:
-            return np.stack([unpack_mask(arrays[key], store.boxes[other]) for key in ("buildings", "cores")])
+def _lines_to_trace(occupied: Array) -> Array:
+    """The occupied rows or columns, each run of them with the empty one after it; and then the end."""
+    return np.flatnonzero(np.append(occupied | np.insert(occupied[:-1], 0, False), True))
 
+
+def _pieces(labels: Array, box: Box) -> Arrays:
+    """The labels' outlines in the scene's pixels. Tracing costs by the pixel, so empty stretches are cut out."""
+    rows, columns = (_lines_to_trace(labels.max(axis=axis) > 0) for axis in (1, 0))
+    dense = labels.take(rows[:-1], axis=0).take(columns[:-1], axis=1)
+    with GDAL_LOCK:
+        traced = list(trace(dense, dense > 0, transform=_OFF_ORIGIN)) if dense.size else []
+    rings = [ring for shape, _ in traced for ring in shape["coordinates"]]
+    x, y = np.fromiter(chain.from_iterable(chain.from_iterable(rings)), float).astype(int).reshape(-1, 2).T - 1
+    return {
+        "piece_labels": np.array([label for _, label in traced], int),
+        "piece_ends": np.cumsum([0, *(len(shape["coordinates"]) for shape, _ in traced)]),
+        "ring_ends": np.cumsum([0, *map(len, rings)]),
+        "points": np.column_stack([columns[x] + box.left, rows[y] + box.top]).astype(np.int32),
+    }
+
+
+def _outline(store: BlockStore, packed_masks: Callable[[int], Array], index: int) -> Arrays:
     box = store.boxes[index]
-    mask, cores = store.assemble(box.grown(buildings.HALO), masks)
+    around = box.grown(buildings.HALO)
+    mask, cores = store.assemble(around, lambda other: unpack_mask(packed_masks(other), store.boxes[other]))
     rimmed = buildings.separate(mask, cores)
-    labels, mask = np.ascontiguousarray(rimmed[1:-1, 1:-1]), mask[box.within(box.grown(buildings.HALO))]
+    labels, mask = np.ascontiguousarray(rimmed[1:-1, 1:-1]), mask[box.within(around)]
     rows, columns = np.divmod(places := np.flatnonzero(mask), box.width)
     owners, count = labels.ravel()[places], int(rimmed.max())
     with store.open(MAPPING, index) as arrays:
         tallies = buildings.tally(owners, (rows + box.top, columns + box.left), arrays["seen"], arrays["votes"], count)
-    with GDAL_LOCK:
-        traced = list(trace(labels, np.ascontiguousarray(mask), transform=_OFF_ORIGIN)) if len(places) else []
-    origin = np.array([box.left - 1, box.top - 1], np.int32)
-    rings = [ring for shape, _ in traced for ring in shape["coordinates"]]
-    return edges_of(rimmed) | {
-        "buildings": pack_mask(mask),
-        "labels": owners.astype(np.min_scalar_type(count)),
-        "tallies": tallies,
-        "piece_labels": np.array([label for _, label in traced], int),
-        "piece_ends": np.cumsum([0, *(len(shape["coordinates"]) for shape, _ in traced)]),
-        "ring_ends": np.cumsum([0, *map(len, rings)]),
-        "points": np.array([point for ring in rings for point in ring], np.int32).reshape(-1, 2) + origin,
-    }
+    found = {"buildings": pack_mask(mask), "labels": owners.astype(np.min_scalar_type(count)), "tallies": tallies}
+    return {**found, **edges_of(rimmed), **_pieces(labels, box)}
 
 
 def _simplified(shapes: Array) -> Array:
@@ -82,7 +93,12 @@ def _simplified(shapes: Array) -> Array:
 
 
 def outline_blocks(store: BlockStore) -> None:
-    store.run(OUTLINING, lambda index: _outline(store, index))
+    @lru_cache(_CACHED_BLOCKS)  # nine blocks ask for each
+    def packed_masks(index: int) -> Array:
+        with store.open(MAPPING, index) as arrays:
+            return np.stack([arrays["buildings"], arrays["cores"]])
+
+    store.run(OUTLINING, partial(_outline, store, packed_masks))
 
 
 def collect_outlines(store: BlockStore, settings: PostProcessing) -> Found:
@@ -96,15 +112,21 @@ def collect_outlines(store: BlockStore, settings: PostProcessing) -> Found:
     row_of[kept] = range(len(kept))
     tallies, rows = tallies[kept], [row_of[links.of_block(index)] for index in range(len(store.boxes))]
     shapes, cut_apart = np.full(len(kept), None), defaultdict(list)
-    for index in range(len(store.boxes)):
+
+    def pieces_of(index: int) -> tuple[Array, Array, Array]:
+        """A block's pieces, their rows, and which are whole buildings. Those come simplified."""
         with store.open(OUTLINING, index) as arrays:
-            if not len(owners := rows[index][arrays["piece_labels"] - 1]):
-                continue
-            ends = (arrays["ring_ends"], arrays["piece_ends"])
-            pieces = shapely.from_ragged_array(shapely.GeometryType.POLYGON, arrays["points"].astype(float), ends)
+            owners, pieces = rows[index][arrays["piece_labels"] - 1], np.zeros(0, object)
+            if len(owners):
+                ends = (arrays["ring_ends"], arrays["piece_ends"])
+                pieces = shapely.from_ragged_array(shapely.GeometryType.POLYGON, arrays["points"].astype(float), ends)
         pieces, owners = pieces[owners >= 0], owners[owners >= 0]
         whole = shapely.area(pieces) == tallies[owners, buildings.PIXELS]
-        shapes[owners[whole]] = _simplified(pieces[whole])
+        pieces[whole] = _simplified(pieces[whole])
+        return pieces, owners, whole
+
+    for pieces, owners, whole in in_threads(pieces_of, range(len(store.boxes))):
+        shapes[owners[whole]] = pieces[whole]
         for owner, piece in zip(owners[~whole].tolist(), pieces[~whole], strict=True):
             cut_apart[owner].append(piece)
     shapes[list(cut_apart)] = _simplified(

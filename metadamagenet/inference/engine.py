@@ -16,7 +16,7 @@ from metadamagenet.inference.onnx_graph import OnnxRunner, to_onnx
 from metadamagenet.models import BaseModel
 from metadamagenet.models.ensemble import Composite
 from metadamagenet.models.layers import to_channels_last
-from metadamagenet.runner.processes import autocast, choose_precision, get_accelerator
+from metadamagenet.processes import autocast, choose_precision, get_accelerator
 
 __all__ = ["Backend", "Engine"]
 

@@ -31,9 +31,9 @@ from metadamagenet.metrics import BinaryScore, BuildingF1, Kappa, XView2Score
 from metadamagenet.models import BaseModel, load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import atomic_folder, partial_path, require_free_folder, write_json
+from metadamagenet.processes import get_accelerator, on_main, own_share
 from metadamagenet.progress import progress
 from metadamagenet.runner import Validator
-from metadamagenet.runner.processes import get_accelerator, on_main, own_share
 from metadamagenet.runner.tasks import dataset_for
 
 __all__ = ["evaluate"]

@@ -33,7 +33,7 @@ from metadamagenet.inference.tiling import DEFAULT_TILE, Tiler, stack_dates
 from metadamagenet.models import ModelConfig, load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import atomic_file, partial_path, refuse_existing
-from metadamagenet.runner.processes import on_main
+from metadamagenet.processes import on_main
 
 __all__ = ["predict"]
 

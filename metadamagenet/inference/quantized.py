@@ -18,12 +18,12 @@ from metadamagenet.inference import compact_graph
 from metadamagenet.inference.folding import folded_copy
 from metadamagenet.inference.onnx_graph import INPUT, export_module, open_session, quietly
 from metadamagenet.models import BaseModel
-from metadamagenet.runner.processes import cpu_has
+from metadamagenet.processes import cpu_has
 
 GRAPH = "model.int8.onnx"
 _WHOLE_MODEL, _CONVOLUTIONS_ONLY = 1, 2
 """The format's versions."""
-_QUANTIZED_OPERATORS = ["Conv", "Add", "Concat", "Resize", "AveragePool", "Relu", "Clip"]
+_QUANTIZED_OPERATORS = ["Conv", "Add", "Concat", "Slice", "Resize", "AveragePool", "Relu", "Clip"]
 
 
 def is_fast_here() -> bool:

@@ -1,7 +1,8 @@
 """Integer confusion counts, on which every score rests."""
 
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
+import cv2
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchmetrics import Metric
 from metadamagenet.damage import IGNORE
 from metadamagenet.errors import ArgumentError
 
-_PIXELS_AT_ONCE = 2**19
+_WORD, _EXACT_IN_FLOAT32 = 8, 2**24
 
 
 def class_ids(scores: Tensor, threshold: float = 0.5) -> Tensor:
@@ -37,52 +38,63 @@ def as_probabilities(scores: Tensor) -> Tensor:
     return scores.sigmoid() if low < 0 or high > 1 + 1e-4 else scores
 
 
-def _as_bytes(ids: Tensor) -> Tensor:
-    if ids.dtype not in (torch.uint8, torch.bool) and ids.numel():
-        low, high = ids.aminmax()
-        if low < 0 or high > IGNORE:
-            raise ArgumentError(f"Class ids run from {low} to {high}. Give ids from 0, and {IGNORE} to ignore.")
-    return ids.to(torch.uint8)
-
-
-def _runs_of_piece(masks: list[np.ndarray]) -> list[np.ndarray]:
-    changes = np.zeros(len(masks[0]) + 1, bool)
-    changes[[0, -1]] = True
-    for mask in masks:
-        changes[1:-1] |= mask[1:] != mask[:-1]
-    (edges,) = changes.nonzero()
-    return [*(mask.take(edges[:-1]) for mask in masks), np.diff(edges)]
-
-
-def runs(*masks: Tensor) -> tuple[list[Tensor], Tensor]:
-    """The masks' values in, and the lengths of, the runs of pixels along which none of them changes.
-
-    Masks have few runs, and on a CPU finding them is several times faster than counting pixels.
-    """
+def as_masks(*masks: Tensor) -> list[Tensor]:
+    """Class ids of one shape, as bytes."""
     masks = tuple(mask[:, 0] if mask.ndim == masks[0].ndim + 1 else mask for mask in masks)
     if len(shapes := {tuple(mask.shape) for mask in masks}) > 1:
         raise ArgumentError(f"The predictions and targets differ in shape: {sorted(shapes)}.")
-    flat = [_as_bytes(mask).flatten() for mask in masks]
-    if not flat[0].is_cpu or not len(flat[0]):
-        return flat, torch.ones_like(flat[0], dtype=torch.int64)
-    starts = range(0, len(flat[0]), _PIXELS_AT_ONCE)
-    pieces = ([mask.numpy()[start : start + _PIXELS_AT_ONCE] for mask in flat] for start in starts)
-    if (threads := min(torch.get_num_threads(), len(starts))) == 1:
-        found = list(map(_runs_of_piece, pieces))
+    for ids in masks:
+        if ids.dtype not in (torch.uint8, torch.bool) and ids.numel():
+            low, high = ids.aminmax()
+            if low < 0 or high > IGNORE:
+                raise ArgumentError(f"Class ids run from {low} to {high}. Give ids from 0, and {IGNORE} to ignore.")
+    return [mask.to(torch.uint8) for mask in masks]
+
+
+def without_background(masks: list[Tensor], telling: list[Tensor]) -> tuple[list[Tensor], int]:
+    """The masks, flat, less stretches in which every `telling` one is 0; and how many pixels those had.
+
+    Masks are mostly background, and a CPU passes over it a word of eight pixels at a time.
+    """
+    if not masks[0].is_cpu or masks[0].numel() % _WORD:
+        return [mask.flatten() for mask in masks], 0
+
+    def words(mask: Tensor) -> np.ndarray:
+        return mask.contiguous().numpy().ravel().view(np.uint64)
+
+    busy = np.logical_or(words(telling[0]), words(telling[1]))
+    for mask in telling[2:]:
+        busy |= words(mask) != 0
+    (places,) = busy.nonzero()
+    kept = [torch.from_numpy(words(mask).take(places, mode="clip").view(np.uint8)) for mask in masks]
+    return kept, _WORD * (len(busy) - len(places))
+
+
+def confusion(predicted: Tensor, target: Tensor, background: int, classes: int) -> Tensor:
+    """Counts from `without_background`, with the target's class as the row and the predicted one as the column."""
+    if target.is_cpu:
+        counts = torch.zeros(256, 256, dtype=torch.int64)
+        for start in range(0, len(target), _EXACT_IN_FLOAT32):
+            pixels = [mask[None, start : start + _EXACT_IN_FLOAT32].numpy() for mask in (target, predicted)]
+            counts += torch.from_numpy(cv2.calcHist(pixels, [0, 1], None, [256, 256], [0, 256, 0, 256])).long()
     else:
-        with ThreadPoolExecutor(threads) as pool:
-            found = list(pool.map(_runs_of_piece, pieces))
-    *values, lengths = (torch.from_numpy(np.concatenate(parts)) for parts in zip(*found, strict=True))
-    return values, lengths
-
-
-def confusion(predicted: Tensor, target: Tensor, lengths: Tensor, classes: int) -> Tensor:
-    """Counts from `runs`, with the target's class as the row and the predicted one as the column."""
-    counts = lengths.new_zeros(256 * 256).scatter_add_(0, target.long() * 256 + predicted, lengths).view(256, 256)
+        counts = torch.bincount(target.long() * 256 + predicted, minlength=256 * 256).view(256, 256)
+    counts[0, 0] += background
     if counts[:, classes:].any() or counts[classes:IGNORE].any():
         found = sorted({*target.unique().tolist(), *predicted.unique().tolist()})
         raise ArgumentError(f"The masks hold the ids {found}, and the metric has {classes} classes.")
     return counts[:classes, :classes]
+
+
+def foreground_confusion(predicted: Tensor, target: Tensor, background: int) -> Tensor:
+    """The 2 x 2 `confusion` of "any class above 0", which is several times faster to count."""
+    arrays: Any = np if target.is_cpu else torch  # NumPy is the faster on bytes
+    ours, theirs = (mask.numpy() if mask.is_cpu else mask for mask in (predicted, target))
+    known = theirs != IGNORE
+    found, true = (ours != 0) & known, (theirs != 0) & known
+    known, found, true, hits = (int(arrays.count_nonzero(each)) for each in (known, found, true, found & true))
+    rows = [[background + known - found - true + hits, found - hits], [true - hits, hits]]
+    return torch.tensor(rows, device=target.device)
 
 
 def ratio(part: Tensor, whole: Tensor) -> Tensor:
@@ -113,5 +125,6 @@ class ConfusionMetric(Metric):
         self.add_state("counts", torch.zeros(classes, classes, dtype=torch.int64), dist_reduce_fx="sum")
 
     def update(self, scores: Tensor, target: Tensor) -> None:
-        (predicted, target), lengths = runs(class_ids(scores, self.threshold), target)
-        self.counts += confusion(predicted, target, lengths, self.classes)
+        masks = as_masks(class_ids(scores, self.threshold), target)
+        (predicted, target), background = without_background(masks, masks)
+        self.counts += confusion(predicted, target, background, self.classes)

@@ -9,11 +9,13 @@ from metadamagenet.damage import CLASS_NAMES, GRADES
 from metadamagenet.errors import ArgumentError
 from metadamagenet.metrics.counting import (
     ConfusionMetric,
+    as_masks,
     class_ids,
     confusion,
     f1_by_class,
+    foreground_confusion,
     foreground_counts,
-    runs,
+    without_background,
 )
 
 __all__ = [
@@ -85,13 +87,12 @@ class XView2Score(DamageClassificationMetric):
     ) -> None:
         """`buildings` is the predicted, and `outlines` the true, localisation. Both default to grade > 0."""
         given = [mask for mask in (buildings, outlines) if mask is not None]
-        (grades, target, *others), lengths = runs(class_ids(scores), target, *given)
+        masks = as_masks(class_ids(scores), target, *given)
+        # A grade outside the predicted buildings does not count, so it tells nothing.
+        (grades, target, *others), background = without_background(masks, masks if buildings is None else masks[1:])
         found = grades if buildings is None else others[0].clamp(max=1)
-        counts = confusion(grades if buildings is None else grades * found, target, lengths, self.classes)
-        self.counts += counts
-        if given:
-            counts = confusion(found, target if outlines is None else others[-1], lengths, self.classes)
-        self.localization += foreground_counts(counts)
+        self.counts += confusion(grades if buildings is None else grades * found, target, background, self.classes)
+        self.localization += foreground_confusion(found, target if outlines is None else others[-1], background)
 
     def compute(self) -> Tensor:
         localization = f1_by_class(self.localization)[1]

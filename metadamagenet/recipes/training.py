@@ -15,6 +15,7 @@ from metadamagenet.inference.forest import forest_scores
 from metadamagenet.models import ARCHITECTURES, BaseModel, PatchClassifier
 from metadamagenet.models.heads import UnetModel
 from metadamagenet.outputs import write_json
+from metadamagenet.processes import on_main, reseed
 from metadamagenet.recipes import parts, schema
 from metadamagenet.recipes.data import Splits, build_loader, find_splits, model_config
 from metadamagenet.recipes.loading import Changes, RecipeSource, load_recipe, save_recipe
@@ -27,7 +28,6 @@ from metadamagenet.runner import (
     Trainer,
     ValidationInTrainingParams,
 )
-from metadamagenet.runner.processes import on_main, reseed
 from metadamagenet.runner.run_folder import check_folder
 from metadamagenet.runner.tasks import dataset_for
 

@@ -18,10 +18,10 @@ from metadamagenet.dataset.tiles import Tiles
 from metadamagenet.errors import ArgumentError, LabelError
 from metadamagenet.losses import BuildingDamageLoss, CrossEntropyLoss
 from metadamagenet.models import BaseModel, DamageNet
+from metadamagenet.processes import get_accelerator, reseed
 from metadamagenet.runner.batches import Step
 from metadamagenet.runner.inner_loop import chosen_parameters
 from metadamagenet.runner.muon import Muon
-from metadamagenet.runner.processes import get_accelerator, reseed
 from metadamagenet.runner.schedule import Schedule
 from metadamagenet.runner.sparing import SparingAbsent
 from metadamagenet.runner.statistics import reestimate_statistics
@@ -29,8 +29,9 @@ from metadamagenet.runner.trainer import Trainer
 
 Method = Literal["fine-tune", "statistics"]
 
-STEPS = 200
-_RATE_OF_HEADS, _CAREFUL_RATE = 1e-3, 1.5e-4
+_MOST_STEPS, _STEPS_A_TILE = 200, 40
+_RATE, _BOLDNESS = 1.5e-4, 7
+"""Whole tiles teach the grade head at that many times the rate. The outlines would suffer from it."""
 _BATCH_SIZE, _CROP, _CLASS_SHARES = 8, 160, (0.05, 0.34, 0.24, 0.18, 0.16)
 _SAMPLED_BATCHES, _MOST_GRADE_WEIGHT = 16, 30
 
@@ -76,10 +77,11 @@ def _fine_tune(
     loader: DataLoader,
     loss: nn.Module,
     absent: Sequence[int],
-    lr: float,
+    rates: tuple[float, float],
     layers: Sequence[str] | None,
     seed: int,
 ) -> None:
+    """`rates` are those of the grade head, and of all else."""
     chosen = chosen_parameters(model.to(get_accelerator().device), layers)
     resting = [each for name, each in model.named_parameters() if each.requires_grad and name not in chosen]
     for parameter in resting:
@@ -90,9 +92,14 @@ def _fine_tune(
         # The encoder stays as it is, so one pass of it serves both.
         watched = model.grade_head
         original = nn.Sequential(copy.deepcopy(watched), nn.Upsample(scale_factor=8, mode="bilinear"))
+    groups = [
+        {"params": members, "lr": rate}
+        for rate, of_grades in zip(rates, (True, False), strict=True)
+        if (members := [each for name, each in chosen.items() if name.startswith("grade_head.") == of_grades])
+    ]
     sparing = SparingAbsent(loss, absent, original.eval())
     with tempfile.TemporaryDirectory() as folder, watched.register_forward_pre_hook(sparing.watch):
-        arguments = (loader, _transform(), Muon(chosen.values(), lr, 0), Schedule(warmup=0.1), sparing)
+        arguments = (loader, _transform(), Muon(groups, weight_decay=0), Schedule(warmup=0.1), sparing)
         _FixedStatistics(model, "adapted", seed, *arguments, epochs=1, clip_grad_norm=2, folder=folder).run()
     for parameter in resting:
         parameter.requires_grad_(True)
@@ -102,19 +109,21 @@ def adapt_model(
     model: BaseModel,
     tiles: Tiles,
     method: Method = "fine-tune",
-    steps: int = STEPS,
+    steps: int | None = None,
     lr: float | None = None,
     layers: Sequence[str] | None = None,
     seed: int = 0,
 ) -> BaseModel:
     """An adapted copy. Of a `DamageNet` the heads learn, and only the grade head where the labels are sparse."""
-    if method not in ("fine-tune", "statistics") or steps < 1 or not (lr is None or lr > 0):
+    if method not in ("fine-tune", "statistics") or not all(each is None or each > 0 for each in (steps, lr)):
         raise ArgumentError("The method is fine-tune or statistics, with steps and a rate above 0.")
     is_compact, adapted = isinstance(model, DamageNet), copy.deepcopy(model)
     dataset = ClassificationDataset(tiles, unclassified="ignore", outlines=is_compact, cache_gb=2, as_bytes=True)
     labelled = np.concatenate([dataset.anchors(index)[:, 0] for index in range(len(dataset))])
     if not (present := [grade.value for grade in GRADES if grade.value in labelled]):
         raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
+    is_whole = "instances" in dataset.layers(0)
+    steps = steps or (min(_MOST_STEPS, _STEPS_A_TILE * len(dataset)) if is_whole else _MOST_STEPS)
     batches = steps if method == "fine-tune" else _SAMPLED_BATCHES
     loader = DataLoader(Crops(dataset, _CROP, batches * _BATCH_SIZE, _CLASS_SHARES), _BATCH_SIZE, collate_fn=collate)
     reseed(seed)
@@ -122,12 +131,12 @@ def adapt_model(
         step = Step(adapted, _transform())
         reestimate_statistics(adapted.to(step.device), loader, step)
     else:
-        is_whole, rate = "instances" in dataset.layers(0), _CAREFUL_RATE
+        rates = (lr, lr) if lr else (_RATE * (_BOLDNESS if is_whole else 1), _RATE)
         if is_compact and layers is None:
             # Without background among the labels, any layer that finds buildings would drift.
-            layers, rate = (["building_head", "grade_head"], _RATE_OF_HEADS) if is_whole else (["grade_head"], rate)
+            layers = ["building_head", "grade_head"] if is_whole else ["grade_head"]
         absent = [grade.value for grade in GRADES if grade.value not in present]
-        _fine_tune(adapted, loader, _loss(model, loader, is_whole), absent, lr or rate, layers, seed)
+        _fine_tune(adapted, loader, _loss(model, loader, is_whole), absent, rates, layers, seed)
     notes = {key: value for key, value in model.config.notes.items() if key != "calibrated_on_buildings"}
     notes |= {
         "name": f"{notes.get('name', model.name)}, adapted",

@@ -11,7 +11,7 @@ from metadamagenet.augment.compose import as_pipeline
 from metadamagenet.errors import TrainingError
 from metadamagenet.models import BaseModel
 from metadamagenet.models.layers import full_precision
-from metadamagenet.runner.processes import Precision, autocast, choose_precision, get_accelerator
+from metadamagenet.processes import Precision, autocast, choose_precision, get_accelerator
 
 
 @dataclass

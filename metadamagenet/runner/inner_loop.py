@@ -10,8 +10,8 @@ from torch.optim import Optimizer
 
 from metadamagenet.dataset.meta import Episode
 from metadamagenet.errors import ArgumentError
+from metadamagenet.processes import reseed
 from metadamagenet.runner.batches import Step
-from metadamagenet.runner.processes import reseed
 from metadamagenet.runner.statistics import reestimate_statistics
 
 BatchNorm = Literal["frozen", "support"]

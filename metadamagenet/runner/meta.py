@@ -14,10 +14,10 @@ from torchmetrics import Metric
 from metadamagenet.dataset.meta import Episode, MetaDataLoader
 from metadamagenet.errors import ArgumentError
 from metadamagenet.models import BaseModel
+from metadamagenet.processes import Precision, own_share, reseed
 from metadamagenet.progress import progress
 from metadamagenet.runner.batches import class_targets
 from metadamagenet.runner.inner_loop import BatchNorm, InnerLoop
-from metadamagenet.runner.processes import Precision, own_share, reseed
 from metadamagenet.runner.schedule import Schedule
 from metadamagenet.runner.settings import describe_optimizer
 from metadamagenet.runner.trainer import Trainer

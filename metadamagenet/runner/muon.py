@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from metadamagenet.runner.processes import choose_precision
+from metadamagenet.processes import choose_precision
 
 __all__ = ["Muon"]
 

@@ -22,12 +22,12 @@ from metadamagenet.losses.base import joined_batch
 from metadamagenet.models import BaseModel
 from metadamagenet.models.layers import to_channels_last
 from metadamagenet.models.storage import versioned_folder
+from metadamagenet.processes import Precision, get_accelerator, on_main, reseed
 from metadamagenet.progress import progress
 from metadamagenet.runner import run_folder
 from metadamagenet.runner.averaging import WeightAverage
 from metadamagenet.runner.batches import Step, class_targets
 from metadamagenet.runner.checkpoint import CHECKPOINT, read_checkpoint, restore_layout, write_checkpoint
-from metadamagenet.runner.processes import Precision, get_accelerator, on_main, reseed
 from metadamagenet.runner.schedule import Rates, Schedule
 from metadamagenet.runner.settings import describe_loader, describe_optimizer, require_same, warn_of_shared_samples
 from metadamagenet.runner.tasks import default_score

@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader
 from torchmetrics import Metric
 
 from metadamagenet.models import BaseModel
+from metadamagenet.processes import Precision, get_accelerator
 from metadamagenet.progress import progress
 from metadamagenet.runner.batches import Step, class_targets
-from metadamagenet.runner.processes import Precision, get_accelerator
 from metadamagenet.runner.tasks import default_score
 
 __all__ = ["ValidationInTrainingParams", "Validator"]

@@ -16,8 +16,8 @@ from metadamagenet.inference.dates import Dates
 from metadamagenet.models import BaseModel, load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import require_free_folder
-from metadamagenet.runner.adaptation import STEPS, Method, adapt_model
-from metadamagenet.runner.processes import on_main
+from metadamagenet.processes import on_main
+from metadamagenet.runner.adaptation import Method, adapt_model
 from metadamagenet.runner.tasks import dataset_for
 
 __all__ = ["adapt"]
@@ -48,7 +48,7 @@ def adapt(
     post_bands: Sequence[int] | None = None,
     resolution: float | None = None,
     method: Method = "fine-tune",
-    steps: int = STEPS,
+    steps: int | None = None,
     lr: float | None = None,
     layers: Sequence[str] | None = None,
     seed: int = 0,
@@ -61,7 +61,7 @@ def adapt(
         labels: Points or polygons whose attribute `field` holds a grade. Of a table that `assess` wrote,
             only the rows that were corrected or `checked` count.
         method: `fine-tune`, or `statistics` to re-estimate batch normalisation alone.
-        lr, layers: The rate, and the only layers to fine-tune. By default they suit the model and the labels.
+        steps, lr, layers: How long and fast, and the only layers to fine-tune. By default they suit the labels.
     """
     of_scene = [each is not None for each in (pre, post, labels)]
     if not (all(of_scene) if data is None else not any(of_scene)):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from metadamagenet.errors import MetaDamageNetWarning, ModelError, warn
 from metadamagenet.files import PathLike
@@ -20,9 +20,11 @@ from metadamagenet.inference.tiling import DEFAULT_TILE, Tiler
 from metadamagenet.models import load_model
 from metadamagenet.models.ensemble import ModelSource
 from metadamagenet.outputs import atomic_folder, partial_path, require_free_folder, write_json
-from metadamagenet.report.figures import Picture, show_assessment
+from metadamagenet.processes import on_main
 from metadamagenet.report.html import write_report
-from metadamagenet.runner.processes import on_main
+
+if TYPE_CHECKING:
+    from metadamagenet.report.figures import Picture
 
 __all__ = ["Assessment", "assess"]
 
@@ -37,8 +39,10 @@ class Assessment:
     def report(self) -> Path:
         return self.folder / "report.html"
 
-    def show(self) -> Picture:
+    def show(self) -> "Picture":
         """The damage map as a figure."""
+        from metadamagenet.report.figures import show_assessment  # slow to import
+
         return show_assessment(self.folder)
 
 

@@ -66,8 +66,14 @@ def test_counts_stay_exact_beyond_float32():
     assert metric.counts[1, 1] == 2**24 + 3
 
 
+def test_a_tile_of_background_is_counted():
+    metric, zeros = XView2Score(), torch.zeros(1, 8, 8, dtype=torch.uint8)
+    metric.update(zeros + 1, zeros, zeros, zeros)
+    assert metric.counts[0, 0] == metric.localization[0, 0] == metric.counts.sum() == 64
+
+
 @pytest.mark.parametrize("seed", range(3))
-def test_counting_runs_equals_counting_pixels(seed):
+def test_passing_over_background_equals_counting_pixels(seed):
     torch.manual_seed(seed)
     grades, target, buildings, outlines = (
         torch.randint(5, (2, 160, 440)) * (torch.rand(2, 160, 440) < 0.06) for _ in range(4)

@@ -20,13 +20,12 @@ def command(
     post_bands: options.PostBands = None,
     resolution: options.Resolution = None,
     method: Annotated[Literal["fine-tune", "statistics"], typer.Option(help="How to adapt.")] = "fine-tune",
-    steps: Annotated[int | None, typer.Option(min=1, help="Steps of fine-tuning.", show_default="200")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Steps of fine-tuning.", show_default="up to 200")] = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Fit a damage model to a new disaster from a few labels."""
     from metadamagenet import adapt
-    from metadamagenet.runner.adaptation import STEPS
 
     adapt(
         data,
@@ -40,7 +39,7 @@ def command(
         post_bands=options.parse_bands(post_bands),
         resolution=resolution,
         method=method,
-        steps=steps or STEPS,
+        steps=steps,
         seed=seed,
         overwrite=overwrite,
     )

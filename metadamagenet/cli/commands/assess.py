@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from metadamagenet.cli import options
+from metadamagenet.cli.allocator import lasting_imports
 
 _IMAGERY = "an image, a folder of tiles, or one file a band between commas."
 
@@ -29,8 +30,9 @@ def command(
 
     An interrupted run resumes when the same command is given again.
     """
-    from metadamagenet.report.text import format_assessment
-    from metadamagenet.workflows.assess import assess
+    with lasting_imports():
+        from metadamagenet.report.text import format_assessment
+        from metadamagenet.workflows.assess import assess
 
     result = assess(
         pre,
