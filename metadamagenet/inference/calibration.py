@@ -29,7 +29,7 @@ from metadamagenet.processes import on_main, reseed
 from metadamagenet.runner.tasks import dataset_for
 
 _INT8_TILES, _INT8_CROPS, _MOST_INT8_COST = 64, 96, 0.005
-_THRESHOLDS = (0.3, 0.4, 0.5)
+_THRESHOLDS = (0.2, 0.3, 0.4, 0.5)
 _BIASES = np.arange(-2, 2.01, 0.25)
 # The tiles set aside are few, so a bias or temperature must earn its distance from none.
 _BIAS_COST, _TEMPERATURE_COST = 0.004, 2.0

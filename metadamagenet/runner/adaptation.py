@@ -8,14 +8,26 @@ from typing import Literal
 
 import numpy as np
 import torch
+from scipy.ndimage import label
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from metadamagenet.augment import BestCrop, Brightness, Pipeline, PostShift, Random, Rotate90, VFlip
+from metadamagenet.augment import (
+    BestCrop,
+    Brightness,
+    Contrast,
+    Pipeline,
+    PostShift,
+    Random,
+    RGBShift,
+    Rotate90,
+    RotateAndScale,
+    VFlip,
+)
 from metadamagenet.damage import GRADES, IGNORE
 from metadamagenet.dataset import ClassificationDataset, Crops, collate
 from metadamagenet.dataset.tiles import Tiles
-from metadamagenet.errors import ArgumentError, LabelError
+from metadamagenet.errors import ArgumentError, LabelError, warn
 from metadamagenet.losses import BuildingDamageLoss, CrossEntropyLoss
 from metadamagenet.models import BaseModel, DamageNet
 from metadamagenet.processes import get_accelerator, reseed
@@ -30,16 +42,21 @@ from metadamagenet.runner.trainer import Trainer
 Method = Literal["fine-tune", "statistics"]
 
 _MOST_STEPS, _STEPS_A_TILE = 200, 40
-_RATE, _BOLDNESS = 1.5e-4, 7
-"""Whole tiles teach the grade head at that many times the rate. The outlines would suffer from it."""
+_BOLD_RATES, _CAREFUL_RATES = (1.05e-3, 4.5e-4), (1.5e-4, 1.5e-4)
+"""Of the grade head, and of all else. The bold ones are for a `DamageNet`'s heads on whole tiles."""
 _BATCH_SIZE, _CROP, _CLASS_SHARES = 8, 160, (0.05, 0.34, 0.24, 0.18, 0.16)
-_SAMPLED_BATCHES, _MOST_GRADE_WEIGHT = 16, 30
+_SAMPLED_BATCHES, _MOST_GRADE_WEIGHT, _LEAST_BUILDINGS = 16, 30, 10
 
 
 def _transform() -> Pipeline:
-    light = [Random(Brightness().only_on(key), 0.5) for key in ("img_pre", "img_post")]
+    colours = (Brightness((0.8, 1.2)), RGBShift((-0.04, 0.04)), Contrast((0.75, 1.25)))
     return Pipeline(
-        Random(PostShift(0.02), 0.5), Random(VFlip(), 0.5), Rotate90(), BestCrop(1, 128, (0.72, 0.88)), *light
+        Random(PostShift(0.02), 0.5),
+        Random(VFlip(), 0.5),
+        Rotate90(),
+        Random(RotateAndScale((0.5, 0.5), (0.5, 0.5), (-45, 45), (1, 1)), 0.7),
+        BestCrop(1, 128, (0.62, 0.95)),
+        *(Random(change.only_on(key), 0.5) for key in ("img_pre", "img_post") for change in colours),
     )
 
 
@@ -56,6 +73,16 @@ class _GradesOnly(CrossEntropyLoss):
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         return super().forward(logits[:, 1:], torch.where(target == IGNORE, IGNORE, target - 1))
+
+
+def _grades_to_learn(dataset: ClassificationDataset, is_whole: bool) -> list[int]:
+    """A grade that whole tiles show on only a few buildings would be learned by heart, and lost for the others."""
+    masks = [dataset.layers(index).get("msk", np.zeros((1, 1))) for index in range(len(dataset))]
+    counts = {grade.value: sum(label(mask == grade.value)[1] for mask in masks) for grade in GRADES}
+    least = _LEAST_BUILDINGS if is_whole and max(counts.values()) >= _LEAST_BUILDINGS else 1
+    if scarce := [grade.name for grade in GRADES if 0 < counts[grade.value] < least]:
+        warn(f"Fewer than {least} buildings are labelled {' or '.join(scarce)}, too few to learn that grade from.")
+    return [grade for grade, count in counts.items() if count >= least]
 
 
 def _balancing_weights(loader: DataLoader) -> list[float]:
@@ -81,7 +108,6 @@ def _fine_tune(
     layers: Sequence[str] | None,
     seed: int,
 ) -> None:
-    """`rates` are those of the grade head, and of all else."""
     chosen = chosen_parameters(model.to(get_accelerator().device), layers)
     resting = [each for name, each in model.named_parameters() if each.requires_grad and name not in chosen]
     for parameter in resting:
@@ -119,24 +145,24 @@ def adapt_model(
         raise ArgumentError("The method is fine-tune or statistics, with steps and a rate above 0.")
     is_compact, adapted = isinstance(model, DamageNet), copy.deepcopy(model)
     dataset = ClassificationDataset(tiles, unclassified="ignore", outlines=is_compact, cache_gb=2, as_bytes=True)
-    labelled = np.concatenate([dataset.anchors(index)[:, 0] for index in range(len(dataset))])
-    if not (present := [grade.value for grade in GRADES if grade.value in labelled]):
-        raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
     is_whole = "instances" in dataset.layers(0)
+    if not (present := _grades_to_learn(dataset, is_whole)):
+        raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
+    absent = [grade.value for grade in GRADES if grade.value not in present]
+    shares = [share * (value not in absent) for value, share in enumerate(_CLASS_SHARES)]
     steps = steps or (min(_MOST_STEPS, _STEPS_A_TILE * len(dataset)) if is_whole else _MOST_STEPS)
     batches = steps if method == "fine-tune" else _SAMPLED_BATCHES
-    loader = DataLoader(Crops(dataset, _CROP, batches * _BATCH_SIZE, _CLASS_SHARES), _BATCH_SIZE, collate_fn=collate)
+    loader = DataLoader(Crops(dataset, _CROP, batches * _BATCH_SIZE, shares), _BATCH_SIZE, collate_fn=collate)
     reseed(seed)
     if method == "statistics":
         step = Step(adapted, _transform())
         reestimate_statistics(adapted.to(step.device), loader, step)
     else:
-        rates = (lr, lr) if lr else (_RATE * (_BOLDNESS if is_whole else 1), _RATE)
+        rates = _BOLD_RATES if is_whole and is_compact and layers is None else _CAREFUL_RATES
         if is_compact and layers is None:
             # Without background among the labels, any layer that finds buildings would drift.
             layers = ["building_head", "grade_head"] if is_whole else ["grade_head"]
-        absent = [grade.value for grade in GRADES if grade.value not in present]
-        _fine_tune(adapted, loader, _loss(model, loader, is_whole), absent, rates, layers, seed)
+        _fine_tune(adapted, loader, _loss(model, loader, is_whole), absent, (lr, lr) if lr else rates, layers, seed)
     notes = {key: value for key, value in model.config.notes.items() if key != "calibrated_on_buildings"}
     notes |= {
         "name": f"{notes.get('name', model.name)}, adapted",

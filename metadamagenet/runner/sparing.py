@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from metadamagenet.damage import GRADES
+from metadamagenet.damage import GRADES, IGNORE
+from metadamagenet.runner.batches import class_targets
 
 _OUT_OF_THE_RUNNING, _DRIFT_WEIGHT = -30.0, 2.0
 
@@ -20,7 +21,7 @@ class SparingAbsent(nn.Module):
 
     def __init__(self, loss: nn.Module, absent: Sequence[int], original: nn.Module) -> None:
         super().__init__()
-        self.loss, self._original = loss, original
+        self.loss, self._absent, self._original = loss, list(absent), original
         self.is_absent = torch.tensor([grade.value in absent for grade in GRADES])
 
     def _shares(self, logits: Tensor) -> Tensor:
@@ -39,4 +40,7 @@ class SparingAbsent(nn.Module):
         offsets = logits.new_zeros(logits.shape[1], 1, 1)
         offsets[-len(GRADES) :][self.is_absent] = _OUT_OF_THE_RUNNING
         drift = (self._kept.exp() * (self._kept - self._shares(logits))).sum(dim=1).mean()
+        target = target.clone()
+        grades = class_targets(target)
+        grades[torch.isin(grades, grades.new_tensor(self._absent))] = IGNORE
         return self.loss(logits + offsets, target) + _DRIFT_WEIGHT * drift

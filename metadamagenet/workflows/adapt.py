@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from metadamagenet.dataset.discovery import DataSource, open_tiles
 from metadamagenet.dataset.scene_labels import scene_tiles
 from metadamagenet.dataset.tiles import Tiles
 from metadamagenet.errors import ArgumentError, ModelError
 from metadamagenet.files import PathLike
+from metadamagenet.geo.grid import Array
 from metadamagenet.geo.scene import Source
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.inference.calibration import calibrate
@@ -22,6 +24,13 @@ from metadamagenet.runner.tasks import dataset_for
 
 __all__ = ["adapt"]
 
+_TRUST_IN_FEW_TILES = {1: 0.5, 2: 0.75}
+"""So few tiles show one corner of a disaster, and following them all the way does harm elsewhere."""
+
+
+def _set_bias(model: BaseModel, bias: Array) -> None:
+    model.config = model.config.replace(postprocessing=model.config.postprocessing.replace(grade_bias=bias.tolist()))
+
 
 def _refit_biases(model: BaseModel, tiles: Tiles) -> None:
     """Training draws rare grades more often than they occur, and whole tiles show how often that is here.
@@ -32,7 +41,16 @@ def _refit_biases(model: BaseModel, tiles: Tiles) -> None:
     fitted = np.array(calibrate(model, dataset_for(config, tiles), [config.threshold]).postprocessing.grade_bias)
     bias = np.array(config.postprocessing.grade_bias)
     bias[labelled] = fitted[labelled] - fitted[labelled].mean() + bias[labelled].mean()
-    model.config = config.replace(postprocessing=config.postprocessing.replace(grade_bias=bias.tolist()))
+    _set_bias(model, bias)
+
+
+def _hold_back(adapted: BaseModel, original: BaseModel, share: float) -> None:
+    """Keeps only this share of the change in weights and biases."""
+    with torch.no_grad():
+        for ours, theirs in zip(adapted.parameters(), original.parameters(), strict=True):
+            ours.lerp_(theirs.to(ours.device), 1 - share)
+    new, old = (np.array(model.config.postprocessing.grade_bias) for model in (adapted, original))
+    _set_bias(adapted, old + share * (new - old))
 
 
 def adapt(
@@ -80,6 +98,7 @@ def adapt(
     adapted = adapt_model(network, tiles, method, steps, lr, layers, seed)
     if data is not None and method == "fine-tune":
         _refit_biases(adapted, tiles)
+        _hold_back(adapted, network, _TRUST_IN_FEW_TILES.get(len(tiles.items), 1))
     if out is not None:
         on_main(lambda: adapted.save(out, overwrite))
     return adapted

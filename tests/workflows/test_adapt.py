@@ -1,4 +1,5 @@
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -6,11 +7,13 @@ import torch
 
 import metadamagenet as mdn
 from metadamagenet.dataset import discover_directory, group_by_disasters
+from metadamagenet.dataset.discovery import open_tiles
 from metadamagenet.dataset.scene_labels import read_grades
-from metadamagenet.dataset.synthetic import make_town, write_labels, write_scene
-from metadamagenet.errors import LabelError
+from metadamagenet.dataset.synthetic import make_town, write_labels, write_scene, write_xbd
+from metadamagenet.errors import LabelError, MetaDamageNetWarning
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.losses import CrossEntropyLoss
+from metadamagenet.runner.adaptation import adapt_model
 from metadamagenet.runner.sparing import SparingAbsent
 from tests.helpers import ColourModel, read_rows, village, write_raster
 
@@ -50,10 +53,38 @@ def test_labels_move_only_the_grades_that_they_have():
     assert logits.grad.flatten().tolist() == pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=1e-6)
 
 
+def test_labels_of_a_spared_grade_teach_nothing():
+    logits, target = torch.zeros(1, 5, 1, 2, requires_grad=True), torch.tensor([[[1, 4]]])
+    loss = SparingAbsent(CrossEntropyLoss(), [2, 4], torch.nn.Identity())
+    loss.watch(None, (logits,))
+    loss(logits, target).backward()
+    assert logits.grad[0, :, 0].T.tolist() == [pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=1e-6), [0] * 5]
+    assert target.tolist() == [[[1, 4]]]
+
+
+def test_a_grade_with_few_buildings_is_named_and_spared(tmp_path):
+    write_xbd(tmp_path, 1, 320)
+    (label,) = (tmp_path / "labels").glob("*post*")
+    content = json.loads(label.read_text())
+    for number, building in enumerate(content["features"]["xy"]):
+        building["properties"]["subtype"] = "destroyed" if number < 2 else "no-damage"
+    label.write_text(json.dumps(content))
+    with pytest.warns(MetaDamageNetWarning, match="Fewer than 10 buildings are labelled destroyed"):
+        assert mdn.adapt(tmp_path, steps=1).config.notes["adapted"]["grades"] == [1]
+
+
+def test_one_tile_moves_the_weights_half_as_far(towns):
+    tiles, before = discover_directory(towns / "train")[:1], mdn.load_model()
+    whole = adapt_model(before, open_tiles(tiles), steps=2).building_head.logits.weight
+    held = mdn.adapt(tiles, steps=2).building_head.logits.weight
+    assert not torch.equal(whole, before.building_head.logits.weight)
+    assert torch.allclose(held, (whole + before.building_head.logits.weight) / 2, atol=1e-7)
+
+
 def test_a_grade_that_the_labels_lack_is_not_forgotten(real_data):
     records = dict(group_by_disasters(discover_directory(real_data / "xbd" / "train")))
     undamaged, burnt = records["mexico-earthquake"][1:2], records["santa-rosa-wildfire"][1:3]
-    adapted = mdn.adapt(undamaged, steps=40)
+    adapted = mdn.adapt(undamaged)
     assert 4 not in adapted.config.notes["adapted"]["grades"]
     before, after = (mdn.evaluate(burnt, model)["damage_f1_destroyed"] for model in (None, adapted))
     assert after > 0.8 * before > 0.5
