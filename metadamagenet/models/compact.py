@@ -36,7 +36,7 @@ _ENCODER = "tf_efficientnet_lite0"
 class _Encoder(nn.Module):
     """Features at strides 2, 4, 8 and 16. On RGB, the first `frozen` stages keep their weights."""
 
-    def __init__(self, name: str, pretrained: Pretrained, channels: int, frozen: int, dropout: float = 0.0) -> None:
+    def __init__(self, name: str, pretrained: Pretrained, channels: int, frozen: int) -> None:
         super().__init__()
         self.stages = create_encoder(
             name,
@@ -44,7 +44,6 @@ class _Encoder(nn.Module):
             channels,
             out_indices=(0, 1, 2, 3),
             feature_cfg={"feature_cls": "list", "flatten_sequential": True},
-            drop_path_rate=dropout or None,
         )
         if self.stages.feature_info.reduction() != [2, 4, 8, 16]:
             raise ModelError(f"{name} lacks features at strides 2, 4, 8 and 16. Use it in a U-Net instead.")
@@ -105,9 +104,9 @@ class _OutlineHead(nn.Module):
 class _GradeHead(nn.Module):
     """Logits of the grades at stride 8: a grade belongs to a building, not to a pixel."""
 
-    def __init__(self, widths: Sequence[int], width: int, dropout: float) -> None:
+    def __init__(self, widths: Sequence[int], width: int) -> None:
         super().__init__()
-        self.dropout, self.halve = nn.Dropout2d(dropout), nn.AvgPool2d(2)
+        self.halve = nn.AvgPool2d(2)
         self.context = _Context(2 * widths[3], 3 * width)
         self.narrow = conv_block(3 * width, 2 * width, size=1)
         self.at_8 = conv_block(2 * width + 2 * widths[2] + 2 * widths[1], 2 * width)
@@ -115,9 +114,9 @@ class _GradeHead(nn.Module):
 
     def forward(self, features: Sequence[Tensor]) -> Tensor:
         _, at_4, at_8, at_16 = features
-        context = enlarge(self.narrow(self.context(self.dropout(dates_to_channels(at_16)))))
+        context = enlarge(self.narrow(self.context(dates_to_channels(at_16))))
         details = [dates_to_channels(at_8), dates_to_channels(self.halve(at_4))]
-        decoded = self.at_8(self.dropout(torch.cat([context, *details], dim=1)))
+        decoded = self.at_8(torch.cat([context, *details], dim=1))
         return full_precision(self.logits(decoded)).contiguous()
 
 
@@ -126,8 +125,7 @@ class DamageNet(BaseModel):
     """One encoder for both dates, a head that finds the earlier date's buildings, and one that grades them.
 
     `forward` gives six logits: building, a building's core, and the four grades. Cores are buildings less a
-    rim, so those of touching houses do not touch. Train it with `BuildingDamageLoss`. `dropout` is the share
-    of the grade head's channels, and at most of the encoder's blocks, that a training step leaves out.
+    rim, so those of touching houses do not touch. Train it with `BuildingDamageLoss`.
     """
 
     stride = 16
@@ -139,14 +137,13 @@ class DamageNet(BaseModel):
         frozen_stages: int = 0,
         pretrained_backbone: Pretrained = False,
         config: ModelConfig = DAMAGE,
-        dropout: float = 0.0,
     ) -> None:
         super().__init__(config)
-        self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages, "dropout": dropout}
-        self.encoder = _Encoder(encoder, pretrained_backbone, len(config.bands), frozen_stages, dropout)
+        self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages}
+        self.encoder = _Encoder(encoder, pretrained_backbone, len(config.bands), frozen_stages)
         at_2, at_4, at_8, at_16 = self.encoder.widths
         self.building_head = _OutlineHead([at_2, at_4, 2 * at_8, 2 * at_16], 2, width)
-        self.grade_head = _GradeHead(self.encoder.widths, width, dropout)
+        self.grade_head = _GradeHead(self.encoder.widths, width)
 
     def preprocess(self, batch: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """The target is (N, 2, H, W): the grades, and `msk_buildings`, or failing that the graded pixels."""

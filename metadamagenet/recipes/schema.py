@@ -88,7 +88,7 @@ class Recipe(Section):
     task: Literal["damage", "localization", "change", "roads", "landcover"]
     seed: NonNegativeInt = 0
     model: Part
-    start_from: str | list[str] | None = None
+    start_from: str | None = None
     data: Data = Data()
     augment: list[Part] = []
     loss: Annotated[list[Part], Field(min_length=1)]

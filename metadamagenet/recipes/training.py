@@ -43,20 +43,6 @@ class Run:
     """What `evaluate` gives for it on the validation data."""
 
 
-def _mean_of(paths: list[str]) -> BaseModel:
-    """The first model, with the mean of all their weights. That works for runs that grew from one start."""
-    first, *others = map(BaseModel.from_pretrained, paths)
-    ours = first.state_dict()
-    for count, other in enumerate(others, start=2):
-        theirs = other.state_dict()
-        if [(key, each.shape) for key, each in ours.items()] != [(key, each.shape) for key, each in theirs.items()]:
-            raise ModelError(f"{other.folder}: is of another design than {first.folder}, so they have no mean.")
-        for key, tensor in ours.items():
-            if tensor.is_floating_point():
-                tensor.lerp_(theirs[key], 1 / count)
-    return first
-
-
 def _initial_model(recipe: schema.Recipe, splits: Splits, resuming: bool) -> BaseModel:
     part, config = recipe.model, model_config(recipe, splits)
     if ARCHITECTURES[part["name"]] is PatchClassifier and splits.training.kind == "patches":
@@ -66,7 +52,7 @@ def _initial_model(recipe: schema.Recipe, splits: Splits, resuming: bool) -> Bas
     reseed(recipe.seed)
     if not recipe.start_from:
         return parts.build_model(part, config)
-    source = _mean_of([recipe.start_from] if isinstance(recipe.start_from, str) else recipe.start_from)
+    source = BaseModel.from_pretrained(recipe.start_from)
     if source.config.task == config.task:  # the weights know their own scaling
         config = config.replace(**source.config.model_dump(include={"value_range", "mean", "std"}))
     model = parts.build_model(part, config)

@@ -3,12 +3,10 @@ import shutil
 
 import numpy as np
 import pytest
-import torch
 
 import metadamagenet as mdn
-from metadamagenet.errors import MetaDamageNetWarning, ModelError
+from metadamagenet.errors import MetaDamageNetWarning
 from metadamagenet.geo.raster import open_dataset
-from metadamagenet.models import ClassicUnet, ModelConfig
 from metadamagenet.recipes import load_recipe
 from metadamagenet.recipes.data import find_splits
 from tests.helpers import read_raster, write_raster
@@ -180,23 +178,3 @@ def test_real_landsat_bands_become_a_map(real_data, tmp_path, cli):
     with open_dataset(bands[-1]) as band:
         assert (found[band.read_masks(1) == 0] == 255).all()
     assert (found == truth)[(truth > 0) & (found != 255)].mean() > 0.7
-
-
-def test_a_run_starts_from_the_mean_of_several_models(binary_data, tmp_path):
-    for name, width, bias in (("a", 4, 1.0), ("b", 4, 2.0), ("c", 4, 6.0), ("other", 8, 0.0)):
-        torch.nn.init.constant_((model := ClassicUnet(width, 1, config=ModelConfig(task="roads"))).head.bias, bias)
-        model.save(tmp_path / name)
-
-    def train(*names):
-        changes = {
-            "model": {"name": "classic-unet", "width": 4, "depth": 1},
-            "start_from": [str(tmp_path / name) for name in names],
-            "optimizer.lr": 1e-9,
-            "data.crops_per_epoch": 2,
-            "train.epochs": 1,
-        }
-        return mdn.train("roads", binary_data / "roads", tmp_path / "run", changes=changes)
-
-    with pytest.raises(ModelError, match="other: is of another design"):
-        train("a", "other")
-    assert train("a", "b", "c").model.head.bias.item() == pytest.approx(3)

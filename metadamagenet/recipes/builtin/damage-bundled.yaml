@@ -1,12 +1,10 @@
-# The bundled model's last stage, which settles the mean of two runs' weights. Its card gives the commands.
+# The bundled model's second stage. Its card gives the commands.
 format_version: 1
-extends: damage-long
-seed: 2
-model: {dropout: 0}
-data: {crops_per_epoch: 4400, class_shares: [0.12, 0.35, 0.25, 0.14, 0.14]}
-optimizer: {lr: 1.0e-4, weight_decay: 0}
-schedule: {warmup: 0.1, hold: 0}
-train: {epochs: 1, average: 0.99}
+extends: damage
+seed: 1
+optimizer: {lr: 1.2e-3}
+schedule: {warmup: 0.02, hold: 0.1}
+train: {minutes: 35, validate_every: 100}
 inference: {int8: true}
 notes:
   name: metadamagenet's bundled damage model
