@@ -106,7 +106,7 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as temporary:
         for measured in measure(options, options.work or Path(temporary), notes):
-            print(*measured, sep=" | ", file=sys.stderr)  # the whole run takes a quarter of an hour
+            print(*measured, sep=" | ", file=sys.stderr)  # the whole run takes about ten minutes
             rows.append(measured)
     headers = [
         "work",
@@ -120,7 +120,7 @@ def main() -> None:
     print(tabulate(rows, headers, "github", disable_numparse=True), *notes, sep="\n\n")
     if peak.cache_info().currsize:
         rates = ", ".join(f"{peak(kind):,.0f} in {kind}" for kind in ("float32", "bfloat16", "int8"))
-        print(f"\nPeak rate of a matrix product, in billions of operations a second: {rates}.")
+        print(f"\nPeak rate, in billions of operations a second: {rates}.")
     print(f"\n{torch.get_num_threads()} cores, {platform.machine()}, torch {torch.__version__}")
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
@@ -41,12 +42,15 @@ def count_gflop(network: Callable[[torch.Tensor], object], channels: int, pixels
 
 
 def peak_rate(kind: str) -> Timing:
-    """A large matrix product, the most arithmetic that this machine does in a second."""
-    side = 2048
-    left, right = (torch.randint(-9, 9, (side, side)).to(getattr(torch, kind)) for _ in range(2))
-    multiply = torch._int_mm if kind == "int8" else torch.mm
-    seconds = min(median_seconds(lambda: multiply(left, right), 1) for _ in range(4))
-    return Timing(seconds, 2 * side**3 / 1e9, kind)
+    """The most arithmetic that this machine does in a second: a large matrix product, or a dense convolution."""
+    side, dtype = 2048, getattr(torch, kind)
+    left, right = (torch.randint(-9, 9, (side, side)).to(dtype) for _ in range(2))
+    trials = [(partial(torch._int_mm if kind == "int8" else torch.mm, left, right), 2 * side**3)]
+    if dtype.is_floating_point:
+        shapes = ((1, 256, 128, 128), (256, 256, 3, 3))
+        images, weight = (torch.rand(shape).to(dtype, memory_format=torch.channels_last) for shape in shapes)
+        trials.append((partial(torch.conv2d, images, weight, padding=1), 2 * weight.numel() * 128**2))
+    return Timing(1, max(count / 1e9 / median_seconds(work, 1, 0) for work, count in trials for _ in range(20)), kind)
 
 
 def _measured(tuned: bool, measure: Callable[..., Timing], arguments: tuple[object, ...]) -> Timing:
