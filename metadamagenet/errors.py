@@ -1,5 +1,6 @@
 """The errors a user can cause. Each message names the file, the cause and the remedy."""
 
+import sys
 import warnings
 
 __all__ = [
@@ -62,7 +63,8 @@ class MissingExtraError(MetaDamageNetError, ImportError):
     """An optional dependency is not installed."""
 
     def __init__(self, package: str, extra: str) -> None:
-        super().__init__(f"{package} is not installed. In a checkout of metadamagenet, run: pip install '.[{extra}]'")
+        command = f'{sys.executable} -m pip install "metadamagenet[{extra}]"'
+        super().__init__(f"{package} is not installed. Run: {command}")
 
 
 class MetaDamageNetWarning(UserWarning):

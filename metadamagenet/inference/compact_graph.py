@@ -1,6 +1,6 @@
 """The int8 graph of a `DamageNet`, which holds its convolutions alone.
 
-What comes before and after them takes a quarter of a pass in onnxruntime, and far less in OpenCV.
+What comes before and after them takes a fifth of a pass in onnxruntime, and far less in OpenCV.
 """
 
 from typing import Any
@@ -19,13 +19,15 @@ from metadamagenet.inference.onnx_graph import INPUT, export_module
 from metadamagenet.models import BaseModel, DamageNet
 
 _OUTPUTS_AT_ONCE = 16
+"""The fast kernels need a multiple of this many output channels."""
 _BANDS_IN_A_WORD = 4
-"""The fast kernels need a multiple of this many input channels, so red, green and blue get an idle fourth."""
+"""And of this many input channels, so red, green and blue get an idle fourth."""
 
 
 def fits(model: BaseModel) -> bool:
+    """A subclass may compute something else."""
     config = model.config
-    return isinstance(model, DamageNet) and len(config.bands) == len(RGB) and len(config.mean) == len(config.std) == 1
+    return type(model) is DamageNet and len(config.bands) == len(RGB) and len(config.mean) == len(config.std) == 1
 
 
 def as_dates(picture: Array) -> Array:

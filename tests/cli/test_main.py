@@ -51,5 +51,5 @@ def test_a_missing_path_gets_one_message_and_leaves_nothing(arguments, cli, tmp_
 
 def test_a_missing_extra_gives_the_command_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "albumentations", None)
-    with pytest.raises(MissingExtraError, match=r"pip install '\.\[albumentations\]'"):
+    with pytest.raises(MissingExtraError, match=r'pip install "metadamagenet\[albumentations\]"'):
         import_albumentations()
