@@ -70,6 +70,11 @@ def without_background(masks: list[Tensor], telling: list[Tensor]) -> tuple[list
     return kept, _WORD * (len(busy) - len(places))
 
 
+def _foreign_ids(predicted: Tensor, target: Tensor, classes: int) -> ArgumentError:
+    found = sorted({*target.unique().tolist(), *predicted.unique().tolist()})
+    return ArgumentError(f"The masks hold the ids {found}, and the metric has {classes} classes.")
+
+
 def confusion(predicted: Tensor, target: Tensor, background: int, classes: int) -> Tensor:
     """Counts from `without_background`, with the target's class as the row and the predicted one as the column."""
     if target.is_cpu:
@@ -81,16 +86,17 @@ def confusion(predicted: Tensor, target: Tensor, background: int, classes: int) 
         counts = torch.bincount(target.long() * 256 + predicted, minlength=256 * 256).view(256, 256)
     counts[0, 0] += background
     if counts[:, classes:].any() or counts[classes:IGNORE].any():
-        found = sorted({*target.unique().tolist(), *predicted.unique().tolist()})
-        raise ArgumentError(f"The masks hold the ids {found}, and the metric has {classes} classes.")
+        raise _foreign_ids(predicted, target, classes)
     return counts[:classes, :classes]
 
 
-def foreground_confusion(predicted: Tensor, target: Tensor, background: int) -> Tensor:
+def foreground_confusion(predicted: Tensor, target: Tensor, background: int, classes: int) -> Tensor:
     """The 2 x 2 `confusion` of "any class above 0", which is several times faster to count."""
     arrays: Any = np if target.is_cpu else torch  # NumPy is the faster on bytes
     ours, theirs = (mask.numpy() if mask.is_cpu else mask for mask in (predicted, target))
     known = theirs != IGNORE
+    if ((theirs >= classes) & known).any():
+        raise _foreign_ids(predicted, target, classes)
     found, true = (ours != 0) & known, (theirs != 0) & known
     known, found, true, hits = (int(arrays.count_nonzero(each)) for each in (known, found, true, found & true))
     rows = [[background + known - found - true + hits, found - hits], [true - hits, hits]]

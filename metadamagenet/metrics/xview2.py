@@ -92,7 +92,8 @@ class XView2Score(DamageClassificationMetric):
         (grades, target, *others), background = without_background(masks, masks if buildings is None else masks[1:])
         found = grades if buildings is None else others[0].clamp(max=1)
         self.counts += confusion(grades if buildings is None else grades * found, target, background, self.classes)
-        self.localization += foreground_confusion(found, target if outlines is None else others[-1], background)
+        truth = target if outlines is None else others[-1]
+        self.localization += foreground_confusion(found, truth, background, self.classes)
 
     def compute(self) -> Tensor:
         localization = f1_by_class(self.localization)[1]

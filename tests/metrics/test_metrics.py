@@ -66,6 +66,12 @@ def test_counts_stay_exact_beyond_float32():
     assert metric.counts[1, 1] == 2**24 + 3
 
 
+def test_outlines_with_a_foreign_id_are_refused():
+    ones = torch.ones(1, 8, 8, dtype=torch.uint8)
+    with pytest.raises(ArgumentError, match=r"ids \[1, 7\]"):
+        XView2Score().update(ones, ones, ones, 7 * ones)
+
+
 def test_a_tile_of_background_is_counted():
     metric, zeros = XView2Score(), torch.zeros(1, 8, 8, dtype=torch.uint8)
     metric.update(zeros + 1, zeros, zeros, zeros)
