@@ -51,8 +51,9 @@ class _Evidence:
     def of_tile(cls, found: TileBuildings, settings: PostProcessing, target: Array, instances: Array) -> "_Evidence":
         ours, theirs = (found.labels > 0) & (target != IGNORE), (instances > 0) & (target != IGNORE)
         overlap = np.array([(ours & theirs).sum(), ours.sum() + theirs.sum()])
-        logits, (matched, grades) = grade_logits(found.tallies, settings), found.true_grades(instances, target)
-        return cls(logits, found.pixels_by_grade(target), overlap, logits[matched], grades)
+        logits, table = grade_logits(found.tallies, settings), found.pixels_by_grade(target)
+        matched, grades = found.true_grades(instances, table)
+        return cls(logits, table, overlap, logits[matched], grades)
 
     @classmethod
     def join(cls, parts: list["_Evidence"]) -> "_Evidence":

@@ -87,7 +87,7 @@ def _damage(tiler: Tiler, dataset: TileDataset, save: Path | None, rule: str, al
         for metric in (overall, by_disaster[items[index].group]):
             metric.update(*map(_batch, (damage, target, located, outlines)))
         objects.update(_batch(found.labels), _batch(instances))
-        matched, truth = found.true_grades(instances, target)
+        matched, truth = found.true_grades(instances, found.pixels_by_grade(target))
         outcomes += zip(confidence[matched].tolist(), (grades[matched] == truth).tolist(), strict=True)
     if unlabelled := gather_object(unlabelled):
         warn(

@@ -21,7 +21,7 @@ from metadamagenet.models import BaseModel
 from metadamagenet.processes import cpu_has
 
 GRAPH = "model.int8.onnx"
-_WHOLE_MODEL, _CONVOLUTIONS_ONLY = 1, 2
+_WHOLE_MODEL, _CONVOLUTIONS_ONLY = "1", "2"
 """The format's versions."""
 _QUANTIZED_OPERATORS = ["Conv", "Add", "Concat", "Slice", "Resize", "AveragePool", "Relu", "Clip"]
 
@@ -31,14 +31,14 @@ def is_fast_here() -> bool:
     return cpu_has("avx512_vnni", "avx_vnni", "dot")
 
 
-def _identity(model: BaseModel, version: int) -> str:
-    return f"{version} {model.digest()} {model.config.mean} {model.config.std}"
+def _identity(model: BaseModel) -> str:
+    return f"{model.digest()} {model.config.mean} {model.config.std}"
 
 
 class Int8Runner(nn.Module):
     """Stands in for the model."""
 
-    def __init__(self, session: Any, model: BaseModel, version: int) -> None:
+    def __init__(self, session: Any, model: BaseModel, version: str) -> None:
         super().__init__()
         self.session, self.config, self.version = session, model.config, version
 
@@ -59,9 +59,9 @@ def find_runner(model: BaseModel) -> Int8Runner | None:
         session = open_session((model.folder / GRAPH).read_bytes())
     except Exception:  # onnxruntime's errors share no narrower base, and the weights serve as well
         return None
-    stated = session.get_modelmeta().custom_metadata_map.get("weights")
-    versions = (each for each in (_CONVOLUTIONS_ONLY, _WHOLE_MODEL) if stated == _identity(model, each))
-    return next((Int8Runner(session, model, version) for version in versions), None)
+    version, _, weights = session.get_modelmeta().custom_metadata_map.get("weights", "").partition(" ")
+    is_usable = version in (_WHOLE_MODEL, _CONVOLUTIONS_ONLY) and weights == _identity(model)
+    return Int8Runner(session, model, version) if is_usable else None
 
 
 class _FromBytes(nn.Module):
@@ -132,5 +132,5 @@ def quantize(model: BaseModel, examples: Iterable[Array]) -> bytes:
         (_convolutions_only, _CONVOLUTIONS_ONLY) if compact_graph.fits(model) else (_whole_model, _WHOLE_MODEL)
     )
     graph = make(model, examples)
-    graph.metadata_props.add(key="weights", value=_identity(model, version))
+    graph.metadata_props.add(key="weights", value=f"{version} {_identity(model)}")
     return graph.SerializeToString()

@@ -72,10 +72,8 @@ class TileBuildings:
         )
         return counts.reshape(-1, classes)
 
-    def true_grades(self, instances: Array, target: Array) -> tuple[Array, Array]:
+    def true_grades(self, instances: Array, pixels_by_grade: Array) -> tuple[Array, Array]:
         """The buildings that match a graded one, counted from 0, and its grade."""
-        ours = match_objects(torch.from_numpy(self.labels.copy()), torch.from_numpy(instances.astype(np.int32)))[
-            0
-        ].numpy()
-        grades = self.pixels_by_grade(target)[ours].argmax(axis=1)
-        return ours[grades > 0] - 1, grades[grades > 0]
+        matched, _ = match_objects(torch.from_numpy(self.labels.copy()), torch.from_numpy(instances.astype(np.int32)))
+        grades = pixels_by_grade[matched.numpy()].argmax(axis=1)
+        return matched.numpy()[grades > 0] - 1, grades[grades > 0]

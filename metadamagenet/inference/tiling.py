@@ -27,7 +27,8 @@ def stack_dates(dates: Sequence[Pixels]) -> Pixels:
     for date in dates:
         values = date.values
         if not date.valid.all():
-            values, _ = own = Pixels(values.copy(), date.valid.copy())
+            values = values.copy()
+            own = Pixels(values, date.valid.copy())
             for other in dates:
                 own.fill_gaps(other)
             if valid.any() and not valid.all():

@@ -112,12 +112,14 @@ def _fine_tune(
     resting = [each for name, each in model.named_parameters() if each.requires_grad and name not in chosen]
     for parameter in resting:
         parameter.requires_grad_(False)
-    watched: nn.Module = model
-    original: nn.Module = copy.deepcopy(model)
+    watched: nn.Module
+    original: nn.Module
     if isinstance(model, DamageNet) and not any(name.startswith("encoder.") for name in chosen):
         # The encoder stays as it is, so one pass of it serves both.
         watched = model.grade_head
         original = nn.Sequential(copy.deepcopy(watched), nn.Upsample(scale_factor=8, mode="bilinear"))
+    else:
+        watched, original = model, copy.deepcopy(model)
     groups = [
         {"params": members, "lr": rate}
         for rate, of_grades in zip(rates, (True, False), strict=True)
@@ -158,10 +160,10 @@ def adapt_model(
         step = Step(adapted, _transform())
         reestimate_statistics(adapted.to(step.device), loader, step)
     else:
-        rates = _BOLD_RATES if is_whole and is_compact and layers is None else _CAREFUL_RATES
+        rates = _CAREFUL_RATES
         if is_compact and layers is None:
             # Without background among the labels, any layer that finds buildings would drift.
-            layers = ["building_head", "grade_head"] if is_whole else ["grade_head"]
+            layers, rates = (["building_head", "grade_head"], _BOLD_RATES) if is_whole else (["grade_head"], rates)
         _fine_tune(adapted, loader, _loss(model, loader, is_whole), absent, (lr, lr) if lr else rates, layers, seed)
     notes = {key: value for key, value in model.config.notes.items() if key != "calibrated_on_buildings"}
     notes |= {
