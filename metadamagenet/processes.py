@@ -4,6 +4,7 @@ import os
 import random
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -18,13 +19,22 @@ _Result = TypeVar("_Result")
 _LAUNCHED_AS: dict[str, Precision] = {"bf16": "bfloat16", "fp16": "float16"}
 
 
-def get_accelerator() -> Accelerator:
-    """Precision is left to `autocast`, because accelerate would fix it for the whole process."""
+def new_accelerator() -> Accelerator:
+    """For preparing a model, which it then keeps alive. Call it only while no worker thread runs.
+
+    Making one empties and refills the environment, and a thread that reads a variable meanwhile crashes the
+    process. Precision is left to `autocast`, because accelerate would fix it for the whole process.
+    """
     return Accelerator(
         cpu=not torch.cuda.is_available(),
         mixed_precision="no",
         kwargs_handlers=[DistributedDataParallelKwargs(find_unused_parameters=True)],
     )
+
+
+@cache
+def get_accelerator() -> Accelerator:
+    return new_accelerator()
 
 
 def on_main(work: Callable[[], _Result]) -> _Result:

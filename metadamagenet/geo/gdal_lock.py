@@ -1,4 +1,4 @@
-"""One thread at a time calls GDAL. Opening files from two at once has crashed the process."""
+"""One thread at a time calls GDAL, whose open datasets are not safe to share."""
 
 import os
 import threading

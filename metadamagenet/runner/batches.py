@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from metadamagenet.augment.base import as_floats
 from metadamagenet.augment.compose import as_pipeline
 from metadamagenet.errors import TrainingError
 from metadamagenet.models import BaseModel
@@ -21,6 +22,7 @@ class Step:
     model: BaseModel
     transform: nn.Module | None
     precision: Precision = "auto"
+    augments: bool = True
 
     def __post_init__(self) -> None:
         self.device = get_accelerator().device
@@ -32,7 +34,7 @@ class Step:
             key: value.to(self.device, non_blocking=True) for key, value in batch.items() if torch.is_tensor(value)
         }
         with torch.no_grad():
-            inputs, targets = self.model.preprocess(self._pipeline(on_device))
+            inputs, targets = self.model.preprocess((self._pipeline if self.augments else as_floats)(on_device))
         if targets is None:
             raise TrainingError("A batch has no `msk`: its images have no labels. `metadamagenet check` names them.")
         return inputs.contiguous(memory_format=torch.channels_last) if inputs.ndim == 4 else inputs, targets

@@ -22,7 +22,7 @@ from metadamagenet.losses.base import joined_batch
 from metadamagenet.models import BaseModel
 from metadamagenet.models.layers import to_channels_last
 from metadamagenet.models.storage import versioned_folder
-from metadamagenet.processes import Precision, get_accelerator, on_main, reseed
+from metadamagenet.processes import Precision, new_accelerator, on_main, reseed
 from metadamagenet.progress import progress
 from metadamagenet.runner import run_folder
 from metadamagenet.runner.averaging import WeightAverage
@@ -64,6 +64,7 @@ class Trainer:
         score: Chooses the best model, on the validation data if there is any.
         accumulate: Batches to an optimizer step.
         average: The decay of a moving average of the weights, which is then what is validated and saved.
+        augment_until: The share of the budget after which `transform` is left out.
         patience: Stop after this many validations without a better score.
         folder: The run's folder. By default it is named by the model's class, `version` and `seed`.
         resume: Go on from the folder's checkpoint. The budget, `patience` and the interval may change.
@@ -89,6 +90,7 @@ class Trainer:
         precision: Precision = "auto",
         accumulate: int = 1,
         average: float | None = None,
+        augment_until: float | None = None,
         patience: int | None = None,
         checkpoint_minutes: float = 5.0,
         folder: PathLike | None = None,
@@ -99,6 +101,8 @@ class Trainer:
         budgets = [budget for budget in (epochs, minutes) if budget is not None]
         if not budgets or min(budgets) <= 0 or accumulate < 1 or not 0 <= (average or 0) < 1:
             raise ArgumentError("Give epochs or minutes above 0, accumulate from 1, and average from 0 to below 1.")
+        if not 0 <= (augment_until or 0) < 1:
+            raise ArgumentError(f"augment_until is {augment_until}. Give a share of the budget, from 0 to below 1.")
         if len(dataloader) == 0:
             raise TrainingError("The loader has no batch. Give more data or a smaller batch.")
         self.model, self.seed, self.dataloader, self.loss = model, seed, dataloader, loss
@@ -107,9 +111,9 @@ class Trainer:
         self.validation_params, self.average, self.checkpoint_minutes = validation_params, average, checkpoint_minutes
         self.folder = Path(folder) if folder else versioned_folder(model.name, version, seed)
         self.resume, self.overwrite, self._more_settings = resume, overwrite, dict(settings or {})
-        self.accelerator, self.step = get_accelerator(), Step(model, transform, precision)
+        self.accelerator, self.step = new_accelerator(), Step(model, transform, precision)
         self.score = fresh_copy(default_score(model.config) if score is None else score, self.step.device)
-        self.state = TrainingState()
+        self.augment_until, self.state = augment_until, TrainingState()
 
     def settings(self) -> dict[str, Any]:
         """What decides the weights, the budget apart."""
@@ -127,6 +131,7 @@ class Trainer:
             "clip_grad_norm": self.clip_grad_norm,
             "accumulate": self.accumulate,
             "average": self.average,
+            "augment_until": self.augment_until,
         }
 
     def run(self) -> TrainingState:
@@ -208,6 +213,7 @@ class Trainer:
         while state.batch < len(self._loader) and not self._is_finished():
             due = int(self._spent() * self.epochs + 1e-9) if self.epochs else state.epoch
             state.scheduler_steps = self._rates.set(self._spent(), due)
+            self.step.augments = self.augment_until is None or self._spent() < self.augment_until
             size = min(self.accumulate, len(self._loader) - state.batch)
             self.optimizer.zero_grad()
             losses = [self._backward(batch, 1 / size, at == size) for at, batch in zip(count(1), islice(batches, size))]

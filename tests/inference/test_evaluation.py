@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import numpy as np
@@ -100,3 +101,13 @@ def test_calibration_undoes_a_bias_and_an_overconfidence(tmp_path):
     assert (before["damage_f1_minor_damage"], after["damage_f1_minor_damage"]) == (0, 1)
     assert model.config.postprocessing.temperatures[3] > 2  # three of its eight "destroyed" are wrong
     assert after["calibration_error"] < before["calibration_error"]
+
+
+def test_evaluating_leaves_the_environment_alone(data, monkeypatch):
+    """Worker threads read it through C libraries, and a write meanwhile crashes the process."""
+    mdn.evaluate(data, ColourModel())  # imports and the first accelerator come before any thread
+    written = []
+    for name in ("putenv", "unsetenv"):
+        monkeypatch.setattr(os, name, lambda key, *_: written.append(key))
+    mdn.evaluate(data, ColourModel())
+    assert written == []

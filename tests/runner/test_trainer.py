@@ -306,3 +306,10 @@ def test_a_sample_in_both_sets_is_named(towns, tmp_path):
     validation = ValidationInTrainingParams(DataLoader(LocalizationDataset([shared])))
     with pytest.warns(MetaDamageNetWarning, match=shared.name):
         trainer(towns, tmp_path, validation_params=validation).start()
+
+
+def test_augmentation_stops_at_its_share_of_the_budget(towns, tmp_path):
+    run, augmented_steps = trainer(towns, tmp_path / "run", augment_until=0.5), []
+    run.step.transform[1].register_forward_hook(lambda *_: augmented_steps.append(run.state.step))
+    assert run.run().step == 12
+    assert augmented_steps == [0, 1, 2, 3, 4, 5]
