@@ -13,6 +13,8 @@ __all__ = ["Muon"]
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
 _ITERATIONS = 5
 _LEAST_SIDE = 9
+_LEAST_FOR_BFLOAT16 = 50_000
+"""On a CPU, a smaller product takes longer to set up in bfloat16 than to compute in float32."""
 
 
 def orthogonalized(matrix: Tensor) -> Tensor:
@@ -54,7 +56,7 @@ class Muon(torch.optim.AdamW):
         if not state:  # AdamW expects a step count in every state that it loads
             state |= {"step": torch.zeros(()), "momentum": torch.zeros_like(weight)}
         ahead = weight.grad.lerp(state["momentum"].lerp_(weight.grad, 1 - decay), decay).permute(0, 2, 3, 1)
-        is_fast = choose_precision("auto", weight.device) == torch.bfloat16
+        is_fast = weight.numel() >= _LEAST_FOR_BFLOAT16 and choose_precision("auto", weight.device) == torch.bfloat16
         direction = orthogonalized(ahead.reshape(len(weight), -1).to(torch.bfloat16 if is_fast else weight.dtype))
         size = 0.2 * max(direction.shape) ** 0.5 * group["lr"]
         weight.mul_(1 - group["lr"] * group["weight_decay"])

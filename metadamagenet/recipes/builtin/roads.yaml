@@ -1,8 +1,8 @@
 # Roads, or any other one class, in a single image.
 format_version: 1
 task: roads
-model: {name: compact, pretrained_backbone: true, frozen_stages: 2}
-data: {batch_size: 12, crop: 128, crops_per_epoch: 7200, class_shares: [0.5, 0.5]}
+model: {name: compact, pretrained_backbone: true} # no stage is frozen: thin roads need the finest ones to learn
+data: {batch_size: 12, crop: 128, crops_per_epoch: 7200, class_shares: [0.2, 0.8]}
 augment:
   - {name: VFlip, p: 0.5}
   - {name: Rotate90}
@@ -11,6 +11,6 @@ augment:
 loss:
   - {name: BinaryCrossEntropyLoss}
   - {name: BinaryDiceLoss}
-optimizer: {lr: 6.0e-3, weight_decay: 0.05}
-train: {minutes: 10, clip_grad_norm: 2, average: 0.995, patience: 8}
+optimizer: {name: muon, lr: 4.0e-3, weight_decay: 0.1}
+train: {minutes: 10, clip_grad_norm: 2, average: 0.995, augment_until: 0.8, patience: 8}
 inference: {min_area: 300} # stray pieces are mostly drives and car parks
