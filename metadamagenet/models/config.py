@@ -75,6 +75,10 @@ class ModelConfig(_Settings):
         """The channels of the logits: one for a binary task, otherwise one a class."""
         return len(self.classes) if self.task in ("damage", "landcover") else 1
 
+    def uncalibrated_notes(self) -> dict[str, Any]:
+        """The notes for a model made from this one, whose confidence nobody has checked."""
+        return {key: value for key, value in self.notes.items() if key != "calibrated_on_buildings"}
+
     def is_siamese(self, fusion: str) -> bool:
         """Checks a model's `fusion` argument against these inputs."""
         if fusion not in ("early", "siamese") or (fusion == "siamese" and len(self.inputs) != 2):

@@ -105,6 +105,7 @@ class Mean(Composite):
             threshold=fmean(config.threshold for config in configs),
             margin=None if None in margins else max(cast(list[int], margins)),
             postprocessing={key: mean.tolist() for key, mean in means.items()},
+            notes=self.config.uncalibrated_notes() if len(models) > 1 else self.config.notes,
         )
 
     def forward(self, inputs: Tensor) -> Tensor:

@@ -46,6 +46,12 @@ def test_each_member_of_a_mean_keeps_its_own_normalisation():
     assert torch.allclose(mean.predict_maps(images), (first.predict_maps(images) + second.predict_maps(images)) / 2)
 
 
+def test_a_mean_of_calibrated_models_is_not_called_calibrated():
+    model = M.load_model()
+    assert M.Mean(model).config.notes["calibrated_on_buildings"] > 0
+    assert set(model.config.notes) - set(M.Mean(model, model).config.notes) == {"calibrated_on_buildings"}
+
+
 @pytest.mark.parametrize(
     ("rule", "expected"), [("and", [1, 0, 0, 0]), ("or", [1, 1, 1, 0]), ("vote", [1, 1, 0, 0]), ("mean", [1, 0, 1, 0])]
 )
