@@ -140,7 +140,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--held-out", nargs="+", default=["hurricane-michael", "palu-tsunami"])
     parser.add_argument("--shots", nargs="+", type=int, default=[1, 5, 10])
     parser.add_argument("--draws", type=int, default=3)
-    parser.add_argument("--base-minutes", type=float, default=8)
+    parser.add_argument("--base-minutes", type=float, default=25)
     parser.add_argument("--stage-minutes", type=float, default=2)
     parser.add_argument("--steps", type=int, help="of adaptation; by default as in `adapt`")
     options = parser.parse_args(arguments)

@@ -37,7 +37,7 @@ _BIAS_COST, _TEMPERATURE_COST = 0.004, 2.0
 
 @dataclass(frozen=True)
 class _Evidence:
-    """What one building threshold finds."""
+    """What one choice of post-processing finds."""
 
     logits: Array
     pixels_by_grade: Array
@@ -66,17 +66,17 @@ class _Evidence:
             np.concatenate([part.matched_grades for part in parts]),
         )
 
-    def score(self, bias: Array) -> float:
+    def score(self, bias: Array, softness: float) -> float:
         """The xView2 score over the grades present, with soft choices so that no single building decides."""
-        soft = grade_probabilities(self.logits, PostProcessing(grade_bias=tuple(bias), temperatures=(0.2,) * 4))
+        soft = grade_probabilities(self.logits, PostProcessing(grade_bias=tuple(bias), temperatures=(softness,) * 4))
         counts = np.column_stack([self.pixels_by_grade[0], self.pixels_by_grade[1:].T @ soft])
         f1 = grade_f1(torch.from_numpy(counts)).numpy()[counts[1:].sum(axis=1) > 0]
         damage = len(f1) / (1 / (f1 + 0.02)).sum() if len(f1) else 0
         return LOCALIZATION_WEIGHT * 2 * self.localization[0] / max(self.localization[1], 1) + DAMAGE_WEIGHT * damage
 
-    def best_bias(self) -> tuple[float, Array]:
+    def best_bias(self, softness: float) -> tuple[float, Array]:
         def merit(bias: Array) -> float:
-            return self.score(bias) - _BIAS_COST * float(((bias - bias.mean()) ** 2).sum())
+            return self.score(bias, softness) - _BIAS_COST * float(((bias - bias.mean()) ** 2).sum())
 
         bias = np.zeros(len(GRADES))
         for _, grade in product(range(2), np.flatnonzero(self.pixels_by_grade[:, 1:].sum(axis=0))):
@@ -101,21 +101,30 @@ class _Evidence:
 
 def calibrate(model: BaseModel, dataset: TileDataset, thresholds: Sequence[float] = _THRESHOLDS) -> ModelConfig:
     """The model's config with the threshold and biases that score best here, and calibrated confidence."""
-    tiler, config = Tiler(model), model.config
+    return calibrate_among(model, dataset, [model.config.replace(threshold=threshold) for threshold in thresholds])
+
+
+def calibrate_among(
+    model: BaseModel, dataset: TileDataset, candidates: Sequence[ModelConfig], softness: float = 0.2
+) -> ModelConfig:
+    """The candidate that scores best here, with its best biases. Of equal ones the later wins."""
+    tiler = Tiler(model)
 
     def gather(index: int) -> tuple[int, list[_Evidence]]:
         layers = dataset.layers(index)
         block, target = damage_maps(tiler, dataset.arrays_of(layers)), official_grades(layers["msk"])
-        found = (TileBuildings.find(block, config.replace(threshold=threshold)) for threshold in thresholds)
-        return index, [_Evidence.of_tile(each, config.postprocessing, target, layers["instances"]) for each in found]
+        return index, [
+            _Evidence.of_tile(TileBuildings.find(block, each), each.postprocessing, target, layers["instances"])
+            for each in candidates
+        ]
 
     by_tile = dict(sorted(gather_object(list(each_tile(dataset, gather, "calibrating"))), key=lambda pair: pair[0]))
     evidence = [_Evidence.join(list(parts)) for parts in zip(*by_tile.values(), strict=True)]
-    fits = [each.best_bias() for each in evidence]
+    fits = [each.best_bias(softness) for each in evidence]
     best = max(reversed(range(len(fits))), key=lambda index: fits[index][0])
+    config = candidates[best]
     settings = config.postprocessing.replace(grade_bias=tuple(fits[best][1].tolist()))
     return config.replace(
-        threshold=thresholds[best],
         postprocessing=settings.replace(temperatures=evidence[best].temperatures(settings)),
         notes=config.notes | {"calibrated_on_buildings": len(evidence[best].matched_grades)},
     )

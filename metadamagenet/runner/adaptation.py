@@ -26,8 +26,9 @@ from metadamagenet.augment import (
 )
 from metadamagenet.damage import GRADES, IGNORE
 from metadamagenet.dataset import ClassificationDataset, Crops, collate
-from metadamagenet.dataset.tiles import Tiles
+from metadamagenet.dataset.tiles import Layers, Tiles
 from metadamagenet.errors import ArgumentError, LabelError, warn
+from metadamagenet.geo.grid import Array
 from metadamagenet.losses import BuildingDamageLoss, CrossEntropyLoss
 from metadamagenet.models import BaseModel, DamageNet
 from metadamagenet.processes import get_accelerator, reseed
@@ -44,18 +45,20 @@ Method = Literal["fine-tune", "statistics"]
 _MOST_STEPS, _STEPS_A_TILE = 200, 40
 _BOLD_RATES, _CAREFUL_RATES = (1.05e-3, 4.5e-4), (1.5e-4, 1.5e-4)
 """Of the grade head, and of all else. The bold ones are for a `DamageNet`'s heads on whole tiles."""
-_BATCH_SIZE, _CROP, _CLASS_SHARES = 8, 160, (0.05, 0.34, 0.24, 0.18, 0.16)
-_SAMPLED_BATCHES, _MOST_GRADE_WEIGHT, _LEAST_BUILDINGS = 16, 30, 10
+_BATCH_SIZE, _CROP = 3, 320
+"""Few and wide: a small crop lacks the surroundings that the heads see when they map a scene."""
+_CLASS_SHARES = (0.05, 0.34, 0.24, 0.18, 0.16)
+_SAMPLED_BATCHES, _MOST_GRADE_WEIGHT, _LEAST_BUILDINGS = 32, 30, 10
 
 
-def _transform() -> Pipeline:
+def _transform(crop: int) -> Pipeline:
     colours = (Brightness((0.8, 1.2)), RGBShift((-0.04, 0.04)), Contrast((0.75, 1.25)))
     return Pipeline(
-        Random(PostShift(0.02), 0.5),
+        Random(PostShift(3.2 / crop), 0.5),
         Random(VFlip(), 0.5),
         Rotate90(),
         Random(RotateAndScale((0.5, 0.5), (0.5, 0.5), (-45, 45), (1, 1)), 0.7),
-        BestCrop(1, 128, (0.62, 0.95)),
+        BestCrop(1, round(0.8 * crop), (0.72, 0.88)),
         *(Random(change.only_on(key), 0.5) for key in ("img_pre", "img_post") for change in colours),
     )
 
@@ -75,10 +78,19 @@ class _GradesOnly(CrossEntropyLoss):
         return super().forward(logits[:, 1:], torch.where(target == IGNORE, IGNORE, target - 1))
 
 
-def _grades_to_learn(dataset: ClassificationDataset, is_whole: bool) -> list[int]:
+def _count_buildings(layers: Layers) -> Array:
+    """A tile's labelled buildings of each grade. One whose pixels disagree counts as most of them say."""
+    mask = layers.get("msk", np.zeros((1, 1)))
+    if "instances" not in layers or "msk" not in layers:
+        return np.array([label(mask == grade.value)[1] for grade in GRADES])
+    owners, length = layers["instances"], int(layers["instances"].max()) + 1
+    pixels = np.column_stack([np.bincount(owners[mask == grade.value], minlength=length)[1:] for grade in GRADES])
+    return np.bincount(pixels[pixels.any(axis=1)].argmax(axis=1), minlength=len(GRADES))
+
+
+def _grades_to_learn(buildings: Sequence[int], is_whole: bool) -> list[int]:
     """A grade that whole tiles show on only a few buildings would be learned by heart, and lost for the others."""
-    masks = [dataset.layers(index).get("msk", np.zeros((1, 1))) for index in range(len(dataset))]
-    counts = {grade.value: sum(label(mask == grade.value)[1] for mask in masks) for grade in GRADES}
+    counts = {grade.value: count for grade, count in zip(GRADES, buildings, strict=True)}
     least = _LEAST_BUILDINGS if is_whole and max(counts.values()) >= _LEAST_BUILDINGS else 1
     if scarce := [grade.name for grade in GRADES if 0 < counts[grade.value] < least]:
         warn(f"Fewer than {least} buildings are labelled {' or '.join(scarce)}, too few to learn that grade from.")
@@ -102,6 +114,7 @@ def _loss(model: BaseModel, loader: DataLoader, is_whole: bool) -> nn.Module:
 def _fine_tune(
     model: BaseModel,
     loader: DataLoader,
+    transform: Pipeline,
     loss: nn.Module,
     absent: Sequence[int],
     rates: tuple[float, float],
@@ -127,7 +140,7 @@ def _fine_tune(
     ]
     sparing = SparingAbsent(loss, absent, original.eval())
     with tempfile.TemporaryDirectory() as folder, watched.register_forward_pre_hook(sparing.watch):
-        arguments = (loader, _transform(), Muon(groups, weight_decay=0), Schedule(warmup=0.1), sparing)
+        arguments = (loader, transform, Muon(groups, weight_decay=0), Schedule(warmup=0.1), sparing)
         _FixedStatistics(model, "adapted", seed, *arguments, epochs=1, clip_grad_norm=2, folder=folder).run()
     for parameter in resting:
         parameter.requires_grad_(True)
@@ -148,27 +161,30 @@ def adapt_model(
     is_compact, adapted = isinstance(model, DamageNet), copy.deepcopy(model)
     dataset = ClassificationDataset(tiles, unclassified="ignore", outlines=is_compact, cache_gb=2, as_bytes=True)
     is_whole = "instances" in dataset.layers(0)
-    if not (present := _grades_to_learn(dataset, is_whole)):
+    buildings = np.sum([_count_buildings(dataset.layers(index)) for index in range(len(dataset))], axis=0).tolist()
+    if not (present := _grades_to_learn(buildings, is_whole and method == "fine-tune")):
         raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
     absent = [grade.value for grade in GRADES if grade.value not in present]
     shares = [share * (value not in absent) for value, share in enumerate(_CLASS_SHARES)]
     steps = steps or (min(_MOST_STEPS, _STEPS_A_TILE * len(dataset)) if is_whole else _MOST_STEPS)
     batches = steps if method == "fine-tune" else _SAMPLED_BATCHES
-    loader = DataLoader(Crops(dataset, _CROP, batches * _BATCH_SIZE, shares), _BATCH_SIZE, collate_fn=collate)
+    crop = min(_CROP, max(max(dataset.layers(index)["img_pre"].shape[:2]) for index in range(len(dataset))))
+    transform = _transform(crop)
+    loader = DataLoader(Crops(dataset, crop, batches * _BATCH_SIZE, shares), _BATCH_SIZE, collate_fn=collate)
     reseed(seed)
     if method == "statistics":
-        step = Step(adapted, _transform())
+        step = Step(adapted, transform)
         reestimate_statistics(adapted.to(step.device), loader, step)
     else:
         rates = _CAREFUL_RATES
         if is_compact and layers is None:
             # Without background among the labels, any layer that finds buildings would drift.
             layers, rates = (["building_head", "grade_head"], _BOLD_RATES) if is_whole else (["grade_head"], rates)
-        _fine_tune(adapted, loader, _loss(model, loader, is_whole), absent, (lr, lr) if lr else rates, layers, seed)
-    notes = {key: value for key, value in model.config.notes.items() if key != "calibrated_on_buildings"}
-    notes |= {
-        "name": f"{notes.get('name', model.name)}, adapted",
-        "adapted": {"method": method, "tiles": len(dataset), "grades": present},
+        loss = _loss(model, loader, is_whole)
+        _fine_tune(adapted, loader, transform, loss, absent, (lr, lr) if lr else rates, layers, seed)
+    notes = model.config.uncalibrated_notes() | {
+        "name": f"{model.config.notes.get('name', model.name)}, adapted",
+        "adapted": {"method": method, "tiles": len(dataset), "buildings": buildings, "grades": present},
     }
     adapted.config, adapted.folder = model.config.replace(notes=notes), None
     return adapted.cpu().eval()

@@ -13,10 +13,11 @@ _OUT_OF_THE_RUNNING, _DRIFT_WEIGHT = -30.0, 2.0
 
 
 class SparingAbsent(nn.Module):
-    """The labels decide only among the grades that they have.
+    """Outside the buildings labelled as damaged, the labels decide only among the grades that are not `absent`.
 
-    Everywhere in a crop, each other grade's probability is held to that of `original`, which `watch` runs on
-    the inputs of the module that it is hooked to.
+    There, each absent grade's probability is held to that of `original`, which `watch` runs on the inputs of the
+    module that it is hooked to. On a damaged building the label overrules it, or a grade that the original
+    mistakes for an absent one could never be learned.
     """
 
     def __init__(self, loss: nn.Module, absent: Sequence[int], original: nn.Module) -> None:
@@ -37,10 +38,10 @@ class SparingAbsent(nn.Module):
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         if not self.is_absent.any():
             return self.loss(logits, target)
+        grades = class_targets(target)
+        is_held = (grades <= GRADES[0].value) | (grades == IGNORE)
         offsets = logits.new_zeros(logits.shape[1], 1, 1)
         offsets[-len(GRADES) :][self.is_absent] = _OUT_OF_THE_RUNNING
-        drift = (self._kept.exp() * (self._kept - self._shares(logits))).sum(dim=1).mean()
-        target = target.clone()
-        grades = class_targets(target)
-        grades[torch.isin(grades, grades.new_tensor(self._absent))] = IGNORE
-        return self.loss(logits + offsets, target) + _DRIFT_WEIGHT * drift
+        drift = (self._kept.exp() * (self._kept - self._shares(logits))).sum(dim=1) * is_held[:, ::4, ::4]
+        is_spared = is_held & ~torch.isin(grades, grades.new_tensor(self._absent))
+        return self.loss(logits + offsets * is_spared[:, None], target) + _DRIFT_WEIGHT * drift.mean()

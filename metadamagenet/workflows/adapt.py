@@ -13,7 +13,7 @@ from metadamagenet.files import PathLike
 from metadamagenet.geo.grid import Array
 from metadamagenet.geo.scene import Source
 from metadamagenet.geo.vectors import read_layer
-from metadamagenet.inference.calibration import calibrate
+from metadamagenet.inference.calibration import calibrate_among
 from metadamagenet.inference.dates import Dates
 from metadamagenet.models import BaseModel, load_model
 from metadamagenet.models.ensemble import ModelSource
@@ -26,21 +26,39 @@ __all__ = ["adapt"]
 
 _TRUST_IN_FEW_TILES = {1: 0.5, 2: 0.75}
 """So few tiles show one corner of a disaster, and following them all the way does harm elsewhere."""
+_MOST_NEIGHBOUR_SHARE = 0.25
+"""Once the model knows the disaster, a greater share only lets the common grades outvote the rare ones."""
+_LOW_CERTAINTY, _NARROW_CORES = 0.45, 0.7
+"""Tried beside the model's own: for buildings of an unfamiliar kind, and for ones packed wall to wall."""
+_SOFTNESS, _ALLOWANCE = 0.4, 3.0
+"""The model is surer of the buildings that it learned from than of others, the more so the fewer a grade has.
+
+So the biases are fitted on softer choices than in training, and each gains the allowance over the root of that count.
+"""
 
 
 def _set_bias(model: BaseModel, bias: Array) -> None:
     model.config = model.config.replace(postprocessing=model.config.postprocessing.replace(grade_bias=bias.tolist()))
 
 
-def _refit_biases(model: BaseModel, tiles: Tiles) -> None:
+def _refit_postprocessing(model: BaseModel, tiles: Tiles) -> None:
     """Training draws rare grades more often than they occur, and whole tiles show how often that is here.
 
-    The labelled grades shift only against each other, so that the others keep their chance.
+    The labelled grades' biases shift only against each other, so that the others keep their chance.
     """
-    config, labelled = model.config, np.array(model.config.notes["adapted"]["grades"]) - 1
-    fitted = np.array(calibrate(model, dataset_for(config, tiles), [config.threshold]).postprocessing.grade_bias)
-    bias = np.array(config.postprocessing.grade_bias)
-    bias[labelled] = fitted[labelled] - fitted[labelled].mean() + bias[labelled].mean()
+    config, settings, notes = model.config, model.config.postprocessing, model.config.notes["adapted"]
+    settings = settings.replace(neighbour_share=min(settings.neighbour_share, _MOST_NEIGHBOUR_SHARE))
+    choices = [
+        settings.replace(min_certainty=certainty, core_threshold=core)
+        for certainty in (min(settings.min_certainty, _LOW_CERTAINTY), settings.min_certainty)
+        for core in (max(settings.core_threshold, _NARROW_CORES), settings.core_threshold)
+    ]
+    candidates = [config.replace(postprocessing=each) for each in choices]
+    fitted = calibrate_among(model, dataset_for(config, tiles), candidates, _SOFTNESS).postprocessing
+    model.config = config.replace(postprocessing=fitted.replace(temperatures=settings.temperatures))
+    labelled, bias = np.array(notes["grades"]) - 1, np.array(settings.grade_bias)
+    wanted = np.array(fitted.grade_bias)[labelled] + _ALLOWANCE / np.sqrt(np.array(notes["buildings"])[labelled])
+    bias[labelled] = wanted - wanted.mean() + bias[labelled].mean()
     _set_bias(model, bias)
 
 
@@ -97,7 +115,7 @@ def adapt(
         tiles = open_tiles(data or [], bands).for_training()
     adapted = adapt_model(network, tiles, method, steps, lr, layers, seed)
     if data is not None and method == "fine-tune":
-        _refit_biases(adapted, tiles)
+        _refit_postprocessing(adapted, tiles)
         _hold_back(adapted, network, _TRUST_IN_FEW_TILES.get(len(tiles.items), 1))
     if out is not None:
         on_main(lambda: adapted.save(out, overwrite))

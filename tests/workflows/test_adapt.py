@@ -15,7 +15,7 @@ from metadamagenet.geo.vectors import read_layer
 from metadamagenet.losses import CrossEntropyLoss
 from metadamagenet.runner.adaptation import adapt_model
 from metadamagenet.runner.sparing import SparingAbsent
-from tests.helpers import ColourModel, read_rows, village, write_raster
+from tests.helpers import ColourModel, read_rows, village, write_pair, write_raster
 
 
 def changed_layers(before, after):
@@ -23,11 +23,16 @@ def changed_layers(before, after):
     return {name for name, tensor in before.state_dict().items() if not torch.equal(tensor, theirs[name])}
 
 
-def test_a_few_tiles_raise_the_score(towns, tmp_path, cli):
-    cli("adapt", towns / "train", "--out", tmp_path / "adapted", "--steps", 25)
-    before, after = (mdn.evaluate(towns / "val", model)["mean_grade_f1"] for model in (None, tmp_path / "adapted"))
-    assert after > before + 0.1
-    assert not any("running" in name for name in changed_layers(mdn.load_model(), mdn.load_model(tmp_path / "adapted")))
+def test_a_few_tiles_teach_the_grades_that_the_model_missed(tmp_path, cli):
+    """Every grade has enough buildings here to be learned, so the gain does not hang on one of them."""
+    write_xbd(tmp_path / "train", 14, 192, seed=1)
+    write_xbd(tmp_path / "val", 3, 384, seed=2)
+    cli("adapt", tmp_path / "train", "--out", tmp_path / "adapted", "--steps", 50)
+    adapted = mdn.load_model(tmp_path / "adapted")
+    assert adapted.config.notes["adapted"]["grades"] == [1, 2, 3, 4]
+    before, after = (mdn.evaluate(tmp_path / "val", model)["mean_grade_f1"] for model in (None, adapted))
+    assert after > before + 0.3
+    assert not any("running" in name for name in changed_layers(mdn.load_model(), adapted))
 
 
 def test_new_statistics_change_no_weight(towns):
@@ -53,13 +58,23 @@ def test_labels_move_only_the_grades_that_they_have():
     assert logits.grad.flatten().tolist() == pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=1e-6)
 
 
-def test_labels_of_a_spared_grade_teach_nothing():
-    logits, target = torch.zeros(1, 5, 1, 2, requires_grad=True), torch.tensor([[[1, 4]]])
+def test_a_label_of_damage_overrules_the_spared_grades():
+    """Five equal logits give each class 1/5. The two that are spared on the undamaged pixel leave 1/3 each."""
+    logits = torch.zeros(1, 5, 1, 2, requires_grad=True)
     loss = SparingAbsent(CrossEntropyLoss(), [2, 4], torch.nn.Identity())
     loss.watch(None, (logits,))
-    loss(logits, target).backward()
-    assert logits.grad[0, :, 0].T.tolist() == [pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=1e-6), [0] * 5]
-    assert target.tolist() == [[[1, 4]]]
+    loss(logits, torch.tensor([[[1, 3]]])).backward()
+    undamaged, major = (2 * logits.grad[0, :, 0].T).tolist()
+    assert undamaged == pytest.approx([1 / 3, -2 / 3, 0, 1 / 3, 0], abs=1e-6)
+    assert major == pytest.approx([0.2, 0.2, 0.2, -0.8, 0.2], abs=1e-6)
+
+
+def test_touching_buildings_count_one_by_one(tmp_path):
+    row = [(10, 10 + 12 * number, 20, 12, 4) for number in range(11)]
+    write_pair(tmp_path, "storm_01", [*row, (60, 10, 20, 20, 1)])
+    with pytest.warns(MetaDamageNetWarning, match="labelled no-damage, too few"):
+        notes = mdn.adapt(tmp_path, steps=1).config.notes["adapted"]
+    assert (notes["buildings"], notes["grades"]) == ([1, 0, 0, 11], [4])
 
 
 def test_a_grade_with_few_buildings_is_named_and_spared(tmp_path):
