@@ -111,6 +111,19 @@ def test_the_adaptation_study_and_its_resume(tmp_path, monkeypatch):
     run(*arguments)
 
 
+def test_scattered_labels_are_chosen_three_ways(tmp_path, capsys):
+    grades, review = np.array([1, 1, 1, 1, 1, 1, 2, 4]), np.array([0, 3, 0, 1, 2, 0, 0, 0])
+    choices = importlib.import_module("scattered_labels").choose(grades, review, np.random.default_rng(0))
+    assert choices["marked for review"].tolist() == [1, 3, 4]
+    assert sorted(grades[choices["evenly by true grade"]]) == [1, 2, 4]
+    for seed, split in enumerate(("train", "val")):
+        write_xbd(tmp_path / split, 2, 112, seed, disasters=1)
+    run("scattered_labels", tmp_path, "--disasters", "synthetic-0", "--draws", 1, "--steps", 1)
+    rows = [line.split("|")[1:3] for line in capsys.readouterr().out.splitlines()[-4:]]
+    assert [choice.strip() for choice, _ in rows] == ["none", *choices]
+    assert rows[0][1].split()[0] == f"{mdn.evaluate(tmp_path / 'val')['mean_grade_f1']:.3f}"
+
+
 @pytest.mark.parametrize("name", sorted(path.name for path in EXPERIMENTS.glob("*.ipynb")))
 def test_a_notebook_is_stored_bare_and_shows_pictures(name, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))

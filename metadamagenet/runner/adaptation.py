@@ -3,6 +3,7 @@
 import copy
 import tempfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
 
@@ -42,12 +43,22 @@ from metadamagenet.runner.trainer import Trainer
 
 Method = Literal["fine-tune", "statistics"]
 
-_MOST_STEPS, _STEPS_A_TILE = 200, 40
-_BOLD_RATES, _CAREFUL_RATES = (1.05e-3, 4.5e-4), (1.5e-4, 1.5e-4)
-"""Of the grade head, and of all else. The bold ones are for a `DamageNet`'s heads on whole tiles."""
-_BATCH_SIZE, _CROP = 3, 320
+
+@dataclass(frozen=True)
+class _Sampling:
+    most_steps: int
+    batch_size: int
+    crop: int
+    class_shares: tuple[float, ...]
+
+
+_OF_WHOLE_TILES = _Sampling(200, 3, 320, (0.05, 0.34, 0.24, 0.18, 0.16))
 """Few and wide: a small crop lacks the surroundings that the heads see when they map a scene."""
-_CLASS_SHARES = (0.05, 0.34, 0.24, 0.18, 0.16)
+_OF_SCATTERED_LABELS = _Sampling(120, 8, 200, (0, 0.25, 0.25, 0.25, 0.25))
+"""A crop seldom holds a second label, so a step needs more of them."""
+_STEPS_A_TILE = 40
+_BOLD_RATES, _CAREFUL_RATES = (1.05e-3, 4.5e-4), (1.5e-4, 1.5e-4)
+"""Of the grade head, and of all else. The bold ones are for a `DamageNet`'s heads."""
 _SAMPLED_BATCHES, _MOST_GRADE_WEIGHT, _LEAST_BUILDINGS = 32, 30, 10
 
 
@@ -78,6 +89,18 @@ class _GradesOnly(CrossEntropyLoss):
         return super().forward(logits[:, 1:], torch.where(target == IGNORE, IGNORE, target - 1))
 
 
+class _AfterBias(nn.Module):
+    """Scattered labels cannot refit the grades' biases, so the weights learn to be right with them added."""
+
+    def __init__(self, loss: nn.Module, grade_bias: Sequence[float]) -> None:
+        super().__init__()
+        self.loss, self.grade_bias = loss, list(grade_bias)
+
+    def forward(self, logits: Tensor, target: Tensor) -> Tensor:
+        bias = [0.0] * (logits.shape[1] - len(GRADES)) + self.grade_bias
+        return self.loss(logits + logits.new_tensor(bias)[:, None, None], target)
+
+
 def _count_buildings(layers: Layers) -> Array:
     """A tile's labelled buildings of each grade. One whose pixels disagree counts as most of them say."""
     mask = layers.get("msk", np.zeros((1, 1)))
@@ -105,10 +128,11 @@ def _balancing_weights(loader: DataLoader) -> list[float]:
 
 
 def _loss(model: BaseModel, loader: DataLoader, is_whole: bool) -> nn.Module:
+    loss: nn.Module = CrossEntropyLoss() if is_whole else _GradesOnly()
     if isinstance(model, DamageNet):
-        weights = _balancing_weights(loader) if is_whole else (1, 1.3, 1, 1)
-        return BuildingDamageLoss(weights, grade_dice=0, label_smoothing=0)
-    return CrossEntropyLoss() if is_whole else _GradesOnly()
+        weights = _balancing_weights(loader) if is_whole else [1] * len(GRADES)
+        loss = BuildingDamageLoss(weights, grade_dice=0, label_smoothing=0)
+    return loss if is_whole else _AfterBias(loss, model.config.postprocessing.grade_bias)
 
 
 def _fine_tune(
@@ -165,12 +189,14 @@ def adapt_model(
     if not (present := _grades_to_learn(buildings, is_whole and method == "fine-tune")):
         raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
     absent = [grade.value for grade in GRADES if grade.value not in present]
-    shares = [share * (value not in absent) for value, share in enumerate(_CLASS_SHARES)]
-    steps = steps or (min(_MOST_STEPS, _STEPS_A_TILE * len(dataset)) if is_whole else _MOST_STEPS)
+    sampling = _OF_WHOLE_TILES if is_whole else _OF_SCATTERED_LABELS
+    shares = [share * (value not in absent) for value, share in enumerate(sampling.class_shares)]
+    steps = steps or min(sampling.most_steps, _STEPS_A_TILE * len(dataset) if is_whole else sampling.most_steps)
     batches = steps if method == "fine-tune" else _SAMPLED_BATCHES
-    crop = min(_CROP, max(max(dataset.layers(index)["img_pre"].shape[:2]) for index in range(len(dataset))))
+    crop = min(sampling.crop, max(max(dataset.layers(index)["img_pre"].shape[:2]) for index in range(len(dataset))))
     transform = _transform(crop)
-    loader = DataLoader(Crops(dataset, crop, batches * _BATCH_SIZE, shares), _BATCH_SIZE, collate_fn=collate)
+    crops = Crops(dataset, crop, batches * sampling.batch_size, shares)
+    loader = DataLoader(crops, sampling.batch_size, collate_fn=collate)
     reseed(seed)
     if method == "statistics":
         step = Step(adapted, transform)
@@ -179,7 +205,7 @@ def adapt_model(
         rates = _CAREFUL_RATES
         if is_compact and layers is None:
             # Without background among the labels, any layer that finds buildings would drift.
-            layers, rates = (["building_head", "grade_head"], _BOLD_RATES) if is_whole else (["grade_head"], rates)
+            layers, rates = ["building_head", "grade_head"] if is_whole else ["grade_head"], _BOLD_RATES
         loss = _loss(model, loader, is_whole)
         _fine_tune(adapted, loader, transform, loss, absent, (lr, lr) if lr else rates, layers, seed)
     notes = model.config.uncalibrated_notes() | {

@@ -50,6 +50,14 @@ def test_graded_points_teach_only_the_grades(tmp_path, cli):
     assert "--pre, --post and --labels" in cli("adapt", "--pre", pre, "--out", tmp_path / "other", status=2).err
 
 
+def test_graded_points_overcome_a_bias_against_their_grades(tmp_path):
+    pre, post = write_scene(tmp_path, town := make_town(200, 300))
+    labels, model = write_labels(tmp_path / "points.geojson", town, 99), mdn.load_model()
+    model.config = model.config.replace(postprocessing=model.config.postprocessing.replace(grade_bias=(0, 0, 9, 0)))
+    adapted = mdn.adapt(pre=pre, post=post, labels=labels, model=model, steps=1, layers=["grade_head.logits"])
+    assert (adapted.grade_head.logits.bias - model.grade_head.logits.bias).sign().tolist() == [1, 1, -1, 1]
+
+
 def test_labels_move_only_the_grades_that_they_have():
     logits, target = torch.zeros(1, 5, 1, 1, requires_grad=True), torch.ones(1, 1, 1, dtype=torch.int64)
     loss = SparingAbsent(CrossEntropyLoss(), [2, 4], torch.nn.Identity())
