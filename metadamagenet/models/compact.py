@@ -36,7 +36,7 @@ _ENCODER = "tf_efficientnet_lite0"
 class _Encoder(nn.Module):
     """Features at strides 2, 4, 8 and 16. On RGB, the first `frozen` stages keep their weights."""
 
-    def __init__(self, name: str, pretrained: Pretrained, channels: int, frozen: int) -> None:
+    def __init__(self, name: str, pretrained: Pretrained, channels: int, frozen: int, drop_path: float = 0.0) -> None:
         super().__init__()
         self.stages = create_encoder(
             name,
@@ -44,6 +44,7 @@ class _Encoder(nn.Module):
             channels,
             out_indices=(0, 1, 2, 3),
             feature_cfg={"feature_cls": "list", "flatten_sequential": True},
+            drop_path_rate=drop_path or None,  # timm passes no None on, and some encoders lack this option
         )
         if self.stages.feature_info.reduction() != [2, 4, 8, 16]:
             raise ModelError(f"{name} lacks features at strides 2, 4, 8 and 16. Use it in a U-Net instead.")
@@ -199,12 +200,14 @@ class CompactNet(BaseModel):
         fusion: str = "early",
         pretrained_backbone: Pretrained = False,
         config: ModelConfig = LOCALIZATION,
+        drop_path: float = 0.0,
     ) -> None:
         super().__init__(config)
         self._arguments = {"encoder": encoder, "width": width, "frozen_stages": frozen_stages, "fusion": fusion}
+        self._arguments["drop_path"] = drop_path
         self.siamese = config.is_siamese(fusion)
         channels = len(config.bands) if self.siamese else config.channels
-        self.encoder = _Encoder(encoder, pretrained_backbone, channels, frozen_stages)
+        self.encoder = _Encoder(encoder, pretrained_backbone, channels, frozen_stages, drop_path)
         widths = [each * (2 if self.siamese else 1) for each in self.encoder.widths]
         self.head = _OutlineHead(widths, config.outputs, width)
 

@@ -53,6 +53,7 @@ class Train(Section):
     accumulate: PositiveInt = 1
     clip_grad_norm: PositiveFloat | None = 1.0
     average: Share | None = None
+    mixup: PositiveFloat | None = None
     augment_until: Share | None = None
     patience: PositiveInt | None = None
     validate_every: PositiveInt = 1

@@ -40,10 +40,15 @@ class Step:
         return inputs.contiguous(memory_format=torch.channels_last) if inputs.ndim == 4 else inputs, targets
 
     def __call__(
-        self, batch: Mapping[str, Any], network: Callable[[Tensor], Tensor] | None = None
+        self, batch: Mapping[str, Any], network: Callable[[Tensor], Tensor] | None = None, blend: float = 0.0
     ) -> tuple[Tensor, Tensor]:
-        """Logits in at least float32, and targets. `network` stands in for the model, if it is wrapped or copied."""
+        """Logits in at least float32, and targets. `network` stands in for the model, if it is wrapped or copied.
+
+        Each input takes the share `blend` from the one before it.
+        """
         inputs, targets = self.prepare(batch)
+        if blend:
+            inputs = inputs.lerp(inputs.roll(1, 0), blend)
         with autocast(self.device, self.dtype):
             outputs = (self.model if network is None else network)(inputs)
         return full_precision(outputs), targets

@@ -120,6 +120,8 @@ class MetaTrainer(Trainer):
     ) -> None:
         if method not in ("maml", "first-order", "reptile"):
             raise ArgumentError(f"There is no method {method!r}. Use maml, first-order or reptile.")
+        if options.get("mixup"):
+            raise ArgumentError("Meta-training has no mixup, which would blend an episode's few samples. Leave it out.")
         shared = (meta_optimizer, lr_scheduler, loss, epochs, score, validation_params, clip_grad_norm)
         super().__init__(model, version, seed, meta_dataloader, transform, *shared, **options)
         if self.step.dtype == torch.float16:  # an inner loop has no loss scaling

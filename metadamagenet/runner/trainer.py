@@ -9,6 +9,7 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from accelerate.utils import broadcast
 from torch import Tensor, nn
@@ -64,7 +65,8 @@ class Trainer:
         score: Chooses the best model, on the validation data if there is any.
         accumulate: Batches to an optimizer step.
         average: The decay of a moving average of the weights, which is then what is validated and saved.
-        augment_until: The share of the budget after which `transform` is left out.
+        mixup: Blends each sample with another of its batch, by a share drawn from Beta(mixup, mixup).
+        augment_until: The share of the budget after which `transform` and `mixup` are left out.
         patience: Stop after this many validations without a better score.
         folder: The run's folder. By default it is named by the model's class, `version` and `seed`.
         resume: Go on from the folder's checkpoint. The budget, `patience` and the interval may change.
@@ -90,6 +92,7 @@ class Trainer:
         precision: Precision = "auto",
         accumulate: int = 1,
         average: float | None = None,
+        mixup: float | None = None,
         augment_until: float | None = None,
         patience: int | None = None,
         checkpoint_minutes: float = 5.0,
@@ -103,6 +106,8 @@ class Trainer:
             raise ArgumentError("Give epochs or minutes above 0, accumulate from 1, and average from 0 to below 1.")
         if not 0 <= (augment_until or 0) < 1:
             raise ArgumentError(f"augment_until is {augment_until}. Give a share of the budget, from 0 to below 1.")
+        if mixup is not None and not mixup > 0:
+            raise ArgumentError(f"mixup is {mixup}. Give a number above 0, such as 0.5.")
         if len(dataloader) == 0:
             raise TrainingError("The loader has no batch. Give more data or a smaller batch.")
         self.model, self.seed, self.dataloader, self.loss = model, seed, dataloader, loss
@@ -113,7 +118,7 @@ class Trainer:
         self.resume, self.overwrite, self._more_settings = resume, overwrite, dict(settings or {})
         self.accelerator, self.step = new_accelerator(), Step(model, transform, precision)
         self.score = fresh_copy(default_score(model.config) if score is None else score, self.step.device)
-        self.augment_until, self.state = augment_until, TrainingState()
+        self.mixup, self.augment_until, self.state = mixup, augment_until, TrainingState()
 
     def settings(self) -> dict[str, Any]:
         """What decides the weights, the budget apart."""
@@ -131,6 +136,7 @@ class Trainer:
             "clip_grad_norm": self.clip_grad_norm,
             "accumulate": self.accumulate,
             "average": self.average,
+            "mixup": self.mixup,
             "augment_until": self.augment_until,
         }
 
@@ -195,12 +201,21 @@ class Trainer:
                 reseed(self.seed, epoch, index + 1, self.accelerator.process_index + 1)
                 yield batch
 
+    def _blend(self) -> float:
+        """The lesser share of a mixup. Processes draw the same one, as their losses are joined."""
+        if not (self.mixup and self.step.augments):
+            return 0.0
+        share = np.random.default_rng([self.seed % 2**63, self.state.step]).beta(self.mixup, self.mixup)
+        return min(share, 1 - share)
+
     def _backward(self, batch: Any, share: float, is_last: bool) -> Tensor:
         """Adds `share` of this batch's gradient, and returns its loss."""
         with nullcontext() if is_last else self.accelerator.no_sync(self._network):
-            outputs, targets = self.step(batch, self._network)
+            outputs, targets = self.step(batch, self._network, blend := self._blend())
             with joined_batch():
                 loss = self.loss(outputs, targets)
+                if blend:
+                    loss = (1 - blend) * loss + blend * self.loss(outputs, targets.roll(1, 0))
             self.accelerator.backward(self._scaler.scale(loss * share))
         if not self.validation_params:
             self.score.update(self.model.activate(outputs.detach()), class_targets(targets))

@@ -111,6 +111,13 @@ def test_frozen_stages_keep_their_weights_and_statistics():
     assert model.encoder.stages["conv_stem"].weight.grad is None
 
 
+@pytest.mark.parametrize("drop_path", [0, 0.5])
+def test_stochastic_depth_acts_only_in_training(drop_path):
+    model, images = M.CompactNet(drop_path=drop_path), torch.rand(4, 3, 32, 32)
+    assert torch.equal(model.train()(images), model(images)) == (drop_path == 0)
+    assert torch.equal(model.eval()(images), model(images))
+
+
 @pytest.mark.parametrize("size", [1, 5, 8, 16])
 def test_one_pass_equals_patch_by_patch(size):
     config = M.ModelConfig(task="landcover", bands=("a", "b"), classes=("x", "y", "z"))

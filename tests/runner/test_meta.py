@@ -15,7 +15,7 @@ from metadamagenet.dataset import (
     discover_directory,
     group_by_disasters,
 )
-from metadamagenet.errors import DatasetError
+from metadamagenet.errors import ArgumentError, DatasetError
 from metadamagenet.metrics import xview2
 from metadamagenet.models.unet import EfficientUnetB0
 from metadamagenet.runner import MetaTrainer, MetaValidationInTrainingParams, MetaValidator
@@ -210,3 +210,8 @@ def test_a_program_from_the_thesis(towns, model_class, dataset, loss, score, opt
     ).run()
     assert 0 < state.history[0]["val_loss"] < 1
     assert before != model.digest() == model_class.from_pretrained(version="meta", seed=0).digest()
+
+
+def test_mixup_is_refused_rather_than_ignored(towns):
+    with pytest.raises(ArgumentError, match="no mixup"):
+        meta_trainer(towns, Smooth(), mixup=0.5)

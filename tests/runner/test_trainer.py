@@ -313,3 +313,23 @@ def test_augmentation_stops_at_its_share_of_the_budget(towns, tmp_path):
     run.step.transform[1].register_forward_hook(lambda *_: augmented_steps.append(run.state.step))
     assert run.run().step == 12
     assert augmented_steps == [0, 1, 2, 3, 4, 5]
+
+
+def test_mixup_blends_the_losses_as_it_blends_the_inputs(tmp_path):
+    """A black sample without buildings, and a white one full of them. Cross-entropy's gradient is p less the truth."""
+    samples = [{"img": torch.full((3, 8, 8), float(shade)), "msk": torch.full((8, 8), shade)} for shade in (0, 1)]
+    model, inputs, gradients = M.ClassicUnet(4, 1), [], []
+    black, white = model.preprocess(next(iter(DataLoader(samples, 2))))[0][:, 0, 0, 0].tolist()
+
+    def constant_logits(_, given, outputs):
+        inputs.append(given[0][:, 0, 0, 0])
+        (logits := outputs * 0 + 1).register_hook(lambda gradient: gradients.append(gradient.sum(dim=(1, 2, 3))))
+        return logits
+
+    model.register_forward_hook(constant_logits)
+    parts = (DataLoader(samples, 2), None, torch.optim.SGD(model.parameters(), 0), None, L.BinaryCrossEntropyLoss())
+    Trainer(model, "0", 0, *parts, 6, mixup=2, augment_until=0.5, precision="float32", folder=tmp_path).run()
+    whiteness = (torch.stack(inputs) - black) / (white - black)
+    assert ((whiteness[:3, 0] > 0) & (whiteness[:3, 0] < 0.5)).all()
+    assert whiteness[3:].tolist() == [[0, 1]] * 3
+    assert torch.allclose(torch.stack(gradients), (torch.tensor(1.0).sigmoid() - whiteness) / 2, atol=1e-5)
