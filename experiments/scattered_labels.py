@@ -26,6 +26,7 @@ from metadamagenet.dataset.tiles import Tiles
 from metadamagenet.geo.grid import Array
 from metadamagenet.geo.tables import write_geojson
 from metadamagenet.geo.vectors import read_layer
+from metadamagenet.models import BaseModel
 
 
 def choose(grades: Array, review: Array, random: np.random.Generator) -> dict[str, Array]:
@@ -39,7 +40,7 @@ def choose(grades: Array, review: Array, random: np.random.Generator) -> dict[st
     }
 
 
-def adapted_models(tiles: Tiles, options: argparse.Namespace, draw: int) -> Iterator[tuple[str, mdn.models.BaseModel]]:
+def adapted_models(tiles: Tiles, options: argparse.Namespace, draw: int) -> Iterator[tuple[str, BaseModel]]:
     random = np.random.default_rng(draw)
     layers = [tiles.items[index].load() for index in random.permutation(len(tiles.items))[: options.tiles]]
     before, after, truth = (np.hstack([each[key] for each in layers]) for key in ("img_pre", "img_post", "msk"))
