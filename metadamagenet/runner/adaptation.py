@@ -3,6 +3,7 @@
 import copy
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
@@ -36,6 +37,7 @@ from metadamagenet.processes import get_accelerator, reseed
 from metadamagenet.runner.batches import Step
 from metadamagenet.runner.inner_loop import chosen_parameters
 from metadamagenet.runner.muon import Muon
+from metadamagenet.runner.rehearsal import RehearsingRuins
 from metadamagenet.runner.schedule import Schedule
 from metadamagenet.runner.sparing import SparingAbsent
 from metadamagenet.runner.statistics import reestimate_statistics
@@ -49,17 +51,19 @@ class _Sampling:
     most_steps: int
     batch_size: int
     crop: int
-    class_shares: tuple[float, ...]
 
 
-_OF_WHOLE_TILES = _Sampling(200, 3, 320, (0.05, 0.34, 0.24, 0.18, 0.16))
+_OF_WHOLE_TILES = _Sampling(200, 3, 320)
 """Few and wide: a small crop lacks the surroundings that the heads see when they map a scene."""
-_OF_SCATTERED_LABELS = _Sampling(120, 8, 200, (0, 0.25, 0.25, 0.25, 0.25))
+_OF_SCATTERED_LABELS = _Sampling(120, 8, 200)
 """A crop seldom holds a second label, so a step needs more of them."""
 _STEPS_A_TILE = 40
+_SHARES_OF_WHOLE_TILES = (0.05, 0.34, 0.24, 0.18, 0.16)
 _BOLD_RATES, _CAREFUL_RATES = (1.05e-3, 4.5e-4), (1.5e-4, 1.5e-4)
 """Of the grade head, and of all else. The bold ones are for a `DamageNet`'s heads."""
 _SAMPLED_BATCHES, _MOST_GRADE_WEIGHT, _LEAST_BUILDINGS = 32, 30, 10
+_ENOUGH_RUINS = 100
+"""From fewer destroyed buildings, a model learns less about ruins than it forgets."""
 
 
 def _transform(crop: int) -> Pipeline:
@@ -120,6 +124,12 @@ def _grades_to_learn(buildings: Sequence[int], is_whole: bool) -> list[int]:
     return [grade for grade, count in counts.items() if count >= least]
 
 
+def _class_shares(buildings: Sequence[int], absent: Sequence[int], is_whole: bool) -> list[float]:
+    """Equal shares of scattered labels would teach a grade's one or two buildings by heart."""
+    shares = _SHARES_OF_WHOLE_TILES if is_whole else np.sqrt([0, *buildings]).tolist()
+    return [share * (value not in absent) for value, share in enumerate(shares)]
+
+
 def _balancing_weights(loader: DataLoader) -> list[float]:
     """Even a crop around a rare grade is mostly of the common one."""
     masks = torch.cat([batch["msk"] for batch in islice(loader, _SAMPLED_BATCHES)])
@@ -141,6 +151,7 @@ def _fine_tune(
     transform: Pipeline,
     loss: nn.Module,
     absent: Sequence[int],
+    rehearses: bool,
     rates: tuple[float, float],
     layers: Sequence[str] | None,
     seed: int,
@@ -149,22 +160,24 @@ def _fine_tune(
     resting = [each for name, each in model.named_parameters() if each.requires_grad and name not in chosen]
     for parameter in resting:
         parameter.requires_grad_(False)
-    watched: nn.Module
-    original: nn.Module
+    watched: nn.Module = model
+    enlarge: nn.Module = nn.Identity()
     if isinstance(model, DamageNet) and not any(name.startswith("encoder.") for name in chosen):
         # The encoder stays as it is, so one pass of it serves both.
-        watched = model.grade_head
-        original = nn.Sequential(copy.deepcopy(watched), nn.Upsample(scale_factor=8, mode="bilinear"))
-    else:
-        watched, original = model, copy.deepcopy(model)
+        watched, enlarge = model.grade_head, nn.Upsample(scale_factor=8, mode="bilinear")
+    original = copy.deepcopy(watched).eval()
     groups = [
         {"params": members, "lr": rate}
         for rate, of_grades in zip(rates, (True, False), strict=True)
         if (members := [each for name, each in chosen.items() if name.startswith("grade_head.") == of_grades])
     ]
-    sparing = SparingAbsent(loss, absent, original.eval())
-    with tempfile.TemporaryDirectory() as folder, watched.register_forward_pre_hook(sparing.watch):
-        arguments = (loader, transform, Muon(groups, weight_decay=0), Schedule(warmup=0.1), sparing)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as hooks:
+        loss = SparingAbsent(loss, absent, nn.Sequential(original, enlarge))
+        hooks.enter_context(watched.register_forward_pre_hook(loss.watch))
+        if rehearses:
+            loss = RehearsingRuins(loss, original, model.to_maps)
+            hooks.enter_context(watched.register_forward_pre_hook(loss.watch))
+        arguments = (loader, transform, Muon(groups, weight_decay=0), Schedule(warmup=0.1), loss)
         _FixedStatistics(model, "adapted", seed, *arguments, epochs=1, clip_grad_norm=2, folder=folder).run()
     for parameter in resting:
         parameter.requires_grad_(True)
@@ -190,12 +203,11 @@ def adapt_model(
         raise LabelError(f"{tiles.items[0].origin}: no building that the imagery shows has a grade. Grade a few dozen.")
     absent = [grade.value for grade in GRADES if grade.value not in present]
     sampling = _OF_WHOLE_TILES if is_whole else _OF_SCATTERED_LABELS
-    shares = [share * (value not in absent) for value, share in enumerate(sampling.class_shares)]
     steps = steps or min(sampling.most_steps, _STEPS_A_TILE * len(dataset) if is_whole else sampling.most_steps)
     batches = steps if method == "fine-tune" else _SAMPLED_BATCHES
     crop = min(sampling.crop, max(max(dataset.layers(index)["img_pre"].shape[:2]) for index in range(len(dataset))))
     transform = _transform(crop)
-    crops = Crops(dataset, crop, batches * sampling.batch_size, shares)
+    crops = Crops(dataset, crop, batches * sampling.batch_size, _class_shares(buildings, absent, is_whole))
     loader = DataLoader(crops, sampling.batch_size, collate_fn=collate)
     reseed(seed)
     if method == "statistics":
@@ -206,8 +218,8 @@ def adapt_model(
         if is_compact and layers is None:
             # Without background among the labels, any layer that finds buildings would drift.
             layers, rates = ["building_head", "grade_head"] if is_whole else ["grade_head"], _BOLD_RATES
-        loss = _loss(model, loader, is_whole)
-        _fine_tune(adapted, loader, transform, loss, absent, (lr, lr) if lr else rates, layers, seed)
+        loss, rehearses = _loss(model, loader, is_whole), buildings[-1] < _ENOUGH_RUINS
+        _fine_tune(adapted, loader, transform, loss, absent, rehearses, (lr, lr) if lr else rates, layers, seed)
     notes = model.config.uncalibrated_notes() | {
         "name": f"{model.config.notes.get('name', model.name)}, adapted",
         "adapted": {"method": method, "tiles": len(dataset), "buildings": buildings, "grades": present},

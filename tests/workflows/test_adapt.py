@@ -13,6 +13,8 @@ from metadamagenet.dataset.synthetic import make_town, write_labels, write_scene
 from metadamagenet.errors import LabelError, MetaDamageNetWarning
 from metadamagenet.geo.vectors import read_layer
 from metadamagenet.losses import CrossEntropyLoss
+from metadamagenet.models import ClassicUnet
+from metadamagenet.models.config import DAMAGE
 from metadamagenet.runner.adaptation import adapt_model
 from metadamagenet.runner.sparing import SparingAbsent
 from tests.helpers import ColourModel, read_rows, village, write_pair, write_raster
@@ -33,6 +35,13 @@ def test_a_few_tiles_teach_the_grades_that_the_model_missed(tmp_path, cli):
     before, after = (mdn.evaluate(tmp_path / "val", model)["mean_grade_f1"] for model in (None, adapted))
     assert after > before + 0.3
     assert not any("running" in name for name in changed_layers(mdn.load_model(), adapted))
+
+
+def test_a_model_of_five_classes_adapts_as_a_whole(towns):
+    model = ClassicUnet(4, 1, config=DAMAGE)
+    assert changed_layers(model, mdn.adapt(towns / "train", model=model, steps=2)) == set(
+        dict(model.named_parameters())
+    )
 
 
 def test_new_statistics_change_no_weight(towns):
