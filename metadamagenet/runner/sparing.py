@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from metadamagenet.damage import GRADES, IGNORE
+from metadamagenet.models.layers import crop_like
 from metadamagenet.runner.batches import class_targets
 
 _OUT_OF_THE_RUNNING, _DRIFT_WEIGHT = -30.0, 2.0
@@ -42,6 +43,8 @@ class SparingAbsent(nn.Module):
         is_held = (grades <= GRADES[0].value) | (grades == IGNORE)
         offsets = logits.new_zeros(logits.shape[1], 1, 1)
         offsets[-len(GRADES) :][self.is_absent] = _OUT_OF_THE_RUNNING
-        drift = (self._kept.exp() * (self._kept - self._shares(logits))).sum(dim=1) * is_held[:, ::4, ::4]
+        shares = self._shares(logits)
+        kept = crop_like(self._kept, shares)  # a head sees the crop padded to the model's stride
+        drift = (kept.exp() * (kept - shares)).sum(dim=1) * is_held[:, ::4, ::4]
         is_spared = is_held & ~torch.isin(grades, grades.new_tensor(self._absent))
         return self.loss(logits + offsets * is_spared[:, None], target) + _DRIFT_WEIGHT * drift.mean()
