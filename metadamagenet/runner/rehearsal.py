@@ -9,18 +9,15 @@ from torch.nn import functional
 
 from metadamagenet.damage import GRADES
 from metadamagenet.models.layers import dates_to_batch, dates_to_channels, split_dates
+from metadamagenet.runner.sparing import divergence, log_shares
 
 _WEIGHT = 2.0
+_IS_DESTROYED = torch.tensor([grade == GRADES[-1] for grade in GRADES])
 
 
 def _mismatch(dates: Tensor) -> Tensor:
     before, after = split_dates(dates)
     return torch.cat([before, after.roll(1, 0)])
-
-
-def _standing_or_not(logits: Tensor) -> Tensor:
-    grades = logits[:, -len(GRADES) :].float().log_softmax(dim=1)
-    return torch.cat([grades[:, :-1].logsumexp(dim=1, keepdim=True), grades[:, -1:]], dim=1)
 
 
 class RehearsingRuins(nn.Module):
@@ -39,9 +36,9 @@ class RehearsingRuins(nn.Module):
         is_images = isinstance(given, Tensor)
         pairs = dates_to_channels(_mismatch(dates_to_batch(given))) if is_images else list(map(_mismatch, given))
         with torch.no_grad():
-            kept = _standing_or_not(self._original(pairs))
-        learned = _standing_or_not(learner.forward(pairs))  # a plain call would run this hook again
-        self._drift = (kept.exp() * (kept - learned)).sum(dim=1)
+            kept = log_shares(self._original(pairs), _IS_DESTROYED)
+        learned = log_shares(learner.forward(pairs), _IS_DESTROYED)  # a plain call would run this hook again
+        self._drift = divergence(kept, learned)
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         buildings = self._to_maps(logits.detach()[..., ::4, ::4])[:, 0]

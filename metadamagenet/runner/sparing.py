@@ -13,6 +13,17 @@ from metadamagenet.runner.batches import class_targets
 _OUT_OF_THE_RUNNING, _DRIFT_WEIGHT = -30.0, 2.0
 
 
+def log_shares(logits: Tensor, is_apart: Tensor) -> Tensor:
+    """The log-probability of each grade set apart, and of the others together. The grades' channels come last."""
+    grades = logits[:, -len(GRADES) :].float().log_softmax(dim=1)
+    return torch.cat([grades[:, is_apart], grades[:, ~is_apart].logsumexp(dim=1, keepdim=True)], dim=1)
+
+
+def divergence(kept: Tensor, learned: Tensor) -> Tensor:
+    """Kullback-Leibler, pixel by pixel, between two results of `log_shares`."""
+    return (kept.exp() * (kept - learned)).sum(dim=1)
+
+
 class SparingAbsent(nn.Module):
     """Outside the buildings labelled as damaged, the labels decide only among the grades that are not `absent`.
 
@@ -27,9 +38,7 @@ class SparingAbsent(nn.Module):
         self.is_absent = torch.tensor([grade.value in absent for grade in GRADES])
 
     def _shares(self, logits: Tensor) -> Tensor:
-        """The log-probability of each absent grade, and of the others together. The grades' channels come last."""
-        grades = logits[:, -len(GRADES) :, ::4, ::4].float().log_softmax(dim=1)
-        return torch.cat([grades[:, self.is_absent], grades[:, ~self.is_absent].logsumexp(dim=1, keepdim=True)], dim=1)
+        return log_shares(logits[..., ::4, ::4], self.is_absent)
 
     @torch.no_grad()
     def watch(self, _: nn.Module, inputs: tuple[Any]) -> None:
@@ -45,6 +54,6 @@ class SparingAbsent(nn.Module):
         offsets[-len(GRADES) :][self.is_absent] = _OUT_OF_THE_RUNNING
         shares = self._shares(logits)
         kept = crop_like(self._kept, shares)  # a head sees the crop padded to the model's stride
-        drift = (kept.exp() * (kept - shares)).sum(dim=1) * is_held[:, ::4, ::4]
+        drift = divergence(kept, shares) * is_held[:, ::4, ::4]
         is_spared = is_held & ~torch.isin(grades, grades.new_tensor(self._absent))
         return self.loss(logits + offsets * is_spared[:, None], target) + _DRIFT_WEIGHT * drift.mean()
